@@ -1,0 +1,60 @@
+"""Recursive logit and global-local route choice models."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from glrl_fast.errors import ConvergenceError, GlrlWarning, InfeasibleError, InputError
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `import glrl_fast` and `glrl --help` are instant.
+_MODULE_OF = {
+    "Model": "model",
+    "Network": "network",
+    "Paths": "paths",
+    "compare": "estimation.comparison",
+    "cross_validate": "estimation.validation",
+    "likelihood_ratio_test": "estimation.comparison",
+    "load_fit": "estimation.storage",
+    "read_demand": "io",
+    "read_network": "io",
+    "read_paths": "io",
+    "read_triplets": "io",
+}
+
+__all__ = [
+    "ConvergenceError",
+    "GlrlWarning",
+    "InfeasibleError",
+    "InputError",
+    "Model",
+    "Network",
+    "Paths",
+    "compare",
+    "cross_validate",
+    "likelihood_ratio_test",
+    "load_fit",
+    "read_demand",
+    "read_network",
+    "read_paths",
+    "read_triplets",
+]
+
+if TYPE_CHECKING:
+    from glrl_fast.estimation.comparison import compare, likelihood_ratio_test
+    from glrl_fast.estimation.storage import load_fit
+    from glrl_fast.estimation.validation import cross_validate
+    from glrl_fast.io import read_demand, read_network, read_paths, read_triplets
+    from glrl_fast.model import Model
+    from glrl_fast.network import Network
+    from glrl_fast.paths import Paths
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'glrl_fast' has no attribute {name!r}")
+    return getattr(import_module(f"glrl_fast.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,40 @@
+"""Array types, and NumPy idioms for ragged arrays (a `start` array of offsets, then the items)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[Any]
+Flags = NDArray[np.bool_]
+
+
+def starts_of(counts: Ints) -> Ints:
+    """Offsets (n + 1,) of n consecutive runs with these lengths."""
+    start = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=start[1:])
+    return start
+
+
+def expand(first: Ints, counts: Ints) -> Ints:
+    """The ranges first[i] … first[i] + counts[i] − 1, one after another."""
+    start = starts_of(counts)
+    return np.repeat(first - start[:-1], counts) + np.arange(start[-1])
+
+
+def owners(start: Ints) -> Ints:
+    """For each item of a ragged array, the run that it belongs to."""
+    return np.repeat(np.arange(len(start) - 1, dtype=np.int32), np.diff(start))
+
+
+def group_by(keys: Ints, n_keys: int) -> tuple[Ints, Ints]:
+    """(start, items): items[start[key]:start[key + 1]] are the positions that hold `key`."""
+    items = np.argsort(keys, kind="stable").astype(np.int32)
+    return starts_of(np.bincount(keys, minlength=n_keys)), items
+
+
+def take_runs(start: Ints, items: Ints, runs: Ints) -> tuple[Ints, Ints]:
+    """The ragged array made of the given runs."""
+    counts = start[runs + 1] - start[runs]
+    return starts_of(counts), items[expand(start[runs], counts)]

@@ -1,0 +1,48 @@
+"""The package's exceptions and warning, and helpers for wording them."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from types import FrameType
+
+
+class InputError(ValueError):
+    """A file, table or argument cannot be used. The message names the place and the remedy."""
+
+
+class InfeasibleError(ArithmeticError):
+    """At these parameters there is no value function, or travellers never arrive."""
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped short of its tolerance, so there is no result to give."""
+
+
+class GlrlWarning(UserWarning):
+    """Something was changed, dropped or left without a valid result."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("glrl_fast"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, GlrlWarning, stacklevel=level)
+
+
+def first_few(items: Iterable[object], total: int, limit: int = 5) -> str:
+    """List the first items of `total`: "3, 8, 9 and 40 more"."""
+    shown = ", ".join(str(item) for item in islice(items, limit))
+    return shown if total <= limit else f"{shown} and {total - limit:,} more"
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    names = {str(item).lower(): str(item) for item in known}
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
+    if nearest:
+        return f"Did you mean {names[nearest[0]]!r}?"
+    return f"Available: {first_few(map(repr, names.values()), len(names), 20) or 'none'}."
