@@ -1,0 +1,95 @@
+"""Users' ids: 7, "7", 7.0 and "007" are one id, unless a table lists them as different ones."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.engine.arrays import Ints
+from glrl_fast.errors import InputError
+
+# Floats from here on cannot tell neighbouring whole numbers apart.
+EXACT_FLOATS = 2**53
+_WHOLE_NUMBER = re.compile(r"(?:\+|(-))?0*([0-9]{1,40})(?:[.,]0*)?")
+
+
+def as_index(ids: Any) -> pd.Index:
+    """A flat index, in which tuples stay tuples and no whole number is rounded."""
+    if isinstance(ids, pd.MultiIndex):
+        return ids.to_flat_index()
+    if isinstance(ids, pd.Series | pd.Index | np.ndarray) and ids.ndim == 1:
+        index = pd.Index(ids, tupleize_cols=False)
+        if isinstance(index, pd.CategoricalIndex):
+            index = pd.Index(np.asarray(index), tupleize_cols=False)
+    else:
+        index = pd.Index(np.fromiter(ids, object), dtype=object, tupleize_cols=False)
+    if index.dtype == object:
+        kind = index.inferred_type
+        if kind == "integer":
+            return index.infer_objects()
+        if kind != "string":
+            items = (tuple(x) if isinstance(x, list | np.ndarray) else x for x in index)
+            return pd.Index(np.fromiter(items, object), dtype=object, tupleize_cols=False)
+    return index
+
+
+def clean_ids(ids: Any, what: str) -> pd.Index:
+    """Ids that name things, such as a table's link ids: none is missing, and 7.0 becomes 7."""
+    index = as_index(ids)
+    if index.hasnans:
+        rows = np.flatnonzero(index.isna())
+        raise InputError(
+            f"{what} is empty in {len(rows):,} row(s), first in data row {rows[0] + 1}. "
+            "Fill in the ids or remove those rows."
+        )
+    if index.dtype.kind == "f":
+        values = index.to_numpy(float)
+        if (np.abs(values) >= EXACT_FLOATS).any():
+            raise InputError(
+                f"{what} holds ids such as {np.abs(values).max():g}, which have lost digits as "
+                "floating-point numbers. Store them as text or integers."
+            )
+        if (values % 1 == 0).all():
+            return pd.Index(values.astype(np.int64))
+    return index.astype(np.int64) if index.dtype.kind == "i" else index
+
+
+def spelling(value: Any) -> str:
+    """The one text for all the ways of writing an id."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(spelling, value))})"
+    if isinstance(value, float | np.floating) and abs(value) >= EXACT_FLOATS:
+        return f"{value:e}"
+    text = str(value).strip()
+    if number := _WHOLE_NUMBER.fullmatch(text):
+        return (number[1] or "") + number[2]
+    if text[:1] + text[-1:] in ("()", "[]") and "," in text:
+        return spelling(tuple(part.strip(" '\"([])") for part in text[1:-1].split(",")))
+    return text
+
+
+def spellings(ids: pd.Index) -> pd.Index:
+    write = str if ids.dtype.kind in "iu" and not ids.hasnans else spelling
+    return pd.Index([write(value) for value in ids.tolist()], dtype=object)
+
+
+def find_ids(known: pd.Index, ids: Any) -> Ints:
+    """The position of each id among the unique `known` ids, or −1."""
+    wanted = as_index(ids)
+    if known.dtype == wanted.dtype == np.int64:
+        return known.get_indexer(wanted)
+    try:
+        codes, distinct = pd.factorize(wanted.to_numpy(object) if wanted.hasnans else wanted.array)
+    except TypeError as error:
+        raise InputError(f"An id must be a number, a text or a tuple, not an {error}.") from error
+    distinct = pd.Index(np.asarray(distinct, object), dtype=object, tupleize_cols=False)
+    found = known.astype(object).get_indexer(distinct)
+    if wanted.dtype.kind == "f":
+        found[np.abs(distinct.to_numpy(float)) >= EXACT_FLOATS] = -1
+    if (missed := found < 0).any():
+        spelt = spellings(known)
+        unambiguous = np.flatnonzero(~spelt.duplicated(keep=False))
+        nearest = spelt[unambiguous].get_indexer(spellings(distinct[missed]))
+        found[missed] = np.append(unambiguous, -1)[nearest]
+    return np.append(found, -1)[codes]
