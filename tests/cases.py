@@ -1,11 +1,12 @@
 """Random small networks and paths that hold every awkward shape, with their reference results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from glrl_fast import Network, Paths
+from glrl_fast.engine.topology import Topology
 from tests.reference import Reference
 
 # Coefficient name: attribute. `Case.attributes` computes the same values on its own.
@@ -35,7 +36,7 @@ class Case:
     head: np.ndarray
     xy: np.ndarray
     closed: list
-    banned: list
+    banned: np.ndarray
     walks: list
     network: Network
     paths: Paths
@@ -90,6 +91,8 @@ def random_case(
     turn_term=False,
     *,
     simple=False,
+    centroids=False,
+    bans=False,
     origin="link",
     destination="node",
     n_nodes=8,
@@ -100,6 +103,8 @@ def random_case(
     symmetric: every street is two-way, with equal attributes.
     turn_term: nodes have coordinates, so that `left_turn` exists.
     simple: no parallel links and no self-loops.
+    centroids: two main nodes allow no through traffic.
+    bans: about one turn in eight is banned.
 
     Costs are 1 to 2 and `green` is 0 to 1. No path is on the island.
     """
@@ -131,10 +136,17 @@ def random_case(
     link_ids = 1000 + rng.permutation(len(table))
     table = table.assign(link_id=link_ids, source=node_ids[tail], target=node_ids[head])
     nodes = pd.DataFrame({"node_id": node_ids, "x": xy[:, 0], "y": xy[:, 1]})
-    closed, banned = [], []
     network = Network.from_links(
         table, link="link_id", source="source", target="target", nodes=nodes if turn_term else None
     )
+    closed = rng.choice(n_nodes, 2, replace=False).tolist() if centroids else []
+    meeting = np.argwhere(head[:, None] == tail)
+    banned = meeting[rng.random(len(meeting)) < 1 / 8] if bans else meeting[:0]
+    if centroids or bans:
+        ends = network.topology.tail, network.topology.head
+        is_closed = network.node_ids.isin(node_ids[closed])
+        topology = Topology(*ends, len(is_closed), is_closed, tuple(banned.T))
+        network = replace(network, topology=topology)
 
     is_turn = Reference(tail, head, 0.0, closed=closed, banned=banned).is_turn
     walks = [np.flatnonzero(head == dead_end).tolist()]
