@@ -1,0 +1,167 @@
+"""A generated walking district and its demand, for the demo, examples and tests.
+
+Its size, units and coefficients follow the case study of Oyama (2024). None of it is real data.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.ndimage import gaussian_filter
+from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.special import expit
+
+from glrl_fast.engine.arrays import Floats, Ints
+from glrl_fast.errors import InputError
+from glrl_fast.network import Network
+
+# The paper's Model 2, with greenery about twice as strong, so that a thousand trips show it.
+GLOBAL_UTILITY = {
+    "len": "length",
+    "cross": "crosswalk",
+    "walk": "sidewalk * length",
+    "uturn": "uturn",
+}
+LOCAL_UTILITY = {"green": "green * length"}
+FIXED = {"uturn": -20.0}
+TRUE_PARAMS = {"len": -0.32, "cross": -0.9, "walk": 0.07, "green": 0.25}
+
+METRES_PER_UNIT = 10
+WALK_METRES = (300, 1000)
+_MILE = 1609.0
+_SIDE = 27  # junctions along one edge
+_N_STREETS = 1200
+
+
+def district(seed: int = 0) -> Network:
+    """A mile square with about 725 nodes and 2,400 links, the same both ways along each street.
+
+    Nodes have `x` and `y` in metres. Links have `length` and `sidewalk` (its width), both in tens
+    of metres, `crosswalk` (0 or 1) and `green` (the share of greenery in view, 0 to 1).
+    """
+    rng = np.random.default_rng(seed)
+    xy = _junctions(rng)
+    node = np.arange(_SIDE**2).reshape(_SIDE, _SIDE)
+    # A road is a row or a column of junctions, or the diagonal; a street is one block of a road.
+    roads = np.vstack([node, node.T, node.diagonal()])
+    ends = np.stack([roads[:, :-1].ravel(), roads[:, 1:].ravel()])
+    avenues = np.array([4, 13, 22, _SIDE + 6, _SIDE + 19]) + rng.integers(-1, 2, 5)
+    on_avenue = np.repeat(np.isin(np.arange(len(roads)), [*avenues, len(roads) - 1]), _SIDE - 1)
+    meets_avenue = np.isin(ends, ends[:, on_avenue]).any(axis=0)
+
+    def along_roads() -> Floats:
+        return _smooth_noise(rng, (len(roads), _SIDE - 1), (0, 2)).ravel()
+
+    leafy = _smooth_noise(rng, node.shape, (3, 3)).ravel()[ends].mean(axis=0)
+    width = np.where(on_avenue, 4.5 + 0.8 * along_roads(), 1.3 + 1.1 * along_roads()).clip(0)
+    streets = pd.DataFrame(
+        {
+            "source": ends[0] + 1,
+            "target": ends[1] + 1,
+            "length": np.hypot(*(xy[ends[1]] - xy[ends[0]]).T) / METRES_PER_UNIT,
+            "sidewalk": width.round(1) / METRES_PER_UNIT,
+            "crosswalk": (rng.random(len(width)) < np.where(meets_avenue, 0.5, 0.1)).astype(int),
+            "green": expit(-1.3 + 1.1 * along_roads() + 0.5 * leafy),
+        }
+    ).round(3)
+
+    kept = np.argsort(np.where(on_avenue, -1, rng.random(len(streets))), kind="stable")[:_N_STREETS]
+    graph = sparse.coo_matrix((np.ones(len(kept)), tuple(ends[:, kept])), (node.size, node.size))
+    part = connected_components(graph, directed=False)[1]
+    streets = streets.iloc[np.sort(kept[part[ends[0, kept]] == part[0]])]
+    return two_way_network(streets, pd.DataFrame(xy.round(1), node.ravel() + 1, ["x", "y"]))
+
+
+def district_demand(
+    network: Network, n_trips: int = 1000, n_destinations: int = 40, seed: int = 0
+) -> pd.DataFrame:
+    """Walks whose shortest route is 300 to 1,000 m, shared evenly among random destinations.
+
+    The columns are `origin`, `destination` and `flow`, a whole number of trips.
+    """
+    if not 1 <= n_destinations <= n_trips:
+        raise InputError(
+            f"n_destinations must be between 1 and n_trips ({n_trips}), not {n_destinations}."
+        )
+    trips_each = np.bincount(np.arange(n_trips) % n_destinations)
+    metres = network.column("length")[1] * METRES_PER_UNIT
+    return random_demand(network, metres, WALK_METRES, trips_each, seed)
+
+
+def two_way_network(streets: pd.DataFrame, nodes: pd.DataFrame) -> Network:
+    """A network with a link each way for every row of `streets`. `nodes` is indexed by node id."""
+    back = streets.rename(columns={"source": "target", "target": "source"})
+    links = pd.concat([streets, back]).sort_values(["source", "target"], ignore_index=True)
+    return Network.from_links(
+        links.assign(link_id=links.index + 1),
+        link="link_id",
+        source="source",
+        target="target",
+        nodes=nodes.rename_axis("node_id").reset_index(),
+    )
+
+
+def random_demand(
+    network: Network, cost: Floats, reach: tuple[float, float], trips_each: Ints, seed: int
+) -> pd.DataFrame:
+    """trips_each[i] trips to the i-th random node, from nodes whose least cost is within `reach`.
+
+    A destination's origins differ if there are enough. Banned turns are not considered.
+    """
+    rng = np.random.default_rng(seed)
+    candidates = _origins_in_reach(network, cost, reach, rng.permutation(len(network.node_ids)))
+    pairs = [
+        (origin, destination)
+        for count, (destination, origins) in zip(trips_each, candidates, strict=False)
+        for origin in rng.choice(origins, count, replace=count > len(origins))
+    ]
+    if len(pairs) < trips_each.sum():
+        raise InputError(
+            f"Fewer than {len(trips_each):,} nodes have an origin {reach[0]:g} to {reach[1]:g} "
+            "away. Ask for fewer destinations."
+        )
+    distinct, flow = np.unique(pairs, axis=0, return_counts=True)
+    origins, destinations = (network.node_ids[nodes] for nodes in distinct.T)
+    return pd.DataFrame({"origin": origins, "destination": destinations, "flow": flow})
+
+
+def _origins_in_reach(
+    network: Network, cost: Floats, reach: tuple[float, float], destinations: Ints
+) -> Iterator[tuple[int, Ints]]:
+    """Each destination that has origins in reach, with those origins."""
+    topology = network.topology
+    n_nodes = topology.n_nodes
+    # Links arrive at a copy of each centroid, so that no route passes through one.
+    arrival = np.where(topology.closed, n_nodes + topology.closed.cumsum() - 1, np.arange(n_nodes))
+    size = n_nodes + topology.closed.sum()
+    by_cost = np.argsort(cost)
+    ends = arrival[topology.head[by_cost]], topology.tail[by_cost]
+    cheapest = np.unique(ends[0] * size + ends[1], return_index=True)[1]  # of parallel links
+    backward = sparse.csr_matrix(
+        (cost[by_cost][cheapest], (ends[0][cheapest], ends[1][cheapest])), (size, size)
+    )
+    for batch in np.array_split(destinations, -(-len(destinations) // 16)):
+        distances = dijkstra(backward, indices=arrival[batch], limit=reach[1])[:, :n_nodes]
+        for destination, distance in zip(batch, distances, strict=True):
+            origins = np.flatnonzero(distance <= reach[1])
+            origins = origins[(distance[origins] >= reach[0]) & (origins != destination)]
+            if len(origins):
+                yield destination, origins
+
+
+def _junctions(rng: np.random.Generator) -> Floats:
+    """(n, 2) points of a grid with uneven blocks and gently bent roads, row by row."""
+    lines = rng.uniform(0.7, 1.3, (2, _SIDE)).cumsum(axis=1)
+    xy = np.stack(np.meshgrid(*lines), axis=-1)
+    xy += 0.35 * _smooth_noise(rng, xy.shape, (4, 4, 0)) + rng.normal(0, 0.05, xy.shape)
+    points = xy.reshape(-1, 2)
+    return _MILE * (points - points.min(axis=0)) / np.ptp(points, axis=0)
+
+
+def _smooth_noise(
+    rng: np.random.Generator, shape: tuple[int, ...], radii: tuple[float, ...]
+) -> Floats:
+    """Noise with mean 0 and variance 1, correlated over about `radii` cells along each axis."""
+    noise = gaussian_filter(rng.standard_normal(shape), radii)
+    return (noise - noise.mean()) / noise.std()
