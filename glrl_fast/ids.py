@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from glrl_fast.engine.arrays import Ints
-from glrl_fast.errors import InputError
+from glrl_fast.errors import InputError, first_few
 
 # Floats from here on cannot tell neighbouring whole numbers apart.
 EXACT_FLOATS = 2**53
-_WHOLE_NUMBER = re.compile(r"(?:\+|(-))?0*([0-9]{1,40})(?:[.,]0*)?")
+# "1.000" is left out, since it may be one or a thousand.
+_WHOLE_NUMBER = re.compile(r"(?:\+|(-))?0*([0-9]{1,40})(?:[.,](?!000$)0*)?")
 
 
 def as_index(ids: Any) -> pd.Index:
@@ -38,9 +39,9 @@ def clean_ids(ids: Any, what: str) -> pd.Index:
     """Ids that name things, such as a table's link ids: none is missing, and 7.0 becomes 7."""
     index = as_index(ids)
     if index.hasnans:
-        rows = np.flatnonzero(index.isna())
+        rows = np.flatnonzero(index.isna()) + 1
         raise InputError(
-            f"{what} is empty in {len(rows):,} row(s), first in data row {rows[0] + 1}. "
+            f"{what} is empty in data rows {first_few(rows, len(rows))}. "
             "Fill in the ids or remove those rows."
         )
     if index.dtype.kind == "f":
@@ -55,11 +56,33 @@ def clean_ids(ids: Any, what: str) -> pd.Index:
     return index.astype(np.int64) if index.dtype.kind == "i" else index
 
 
+def unique_ids(ids: Any, kind: str, remedy: str) -> pd.Index:
+    """The index of a table of links, nodes or trips."""
+    index = clean_ids(ids, f"The {kind} id")
+    if index.has_duplicates:
+        twice = index[index.duplicated()].unique()
+        raise InputError(f"Duplicate {kind} ids: {first_few(twice, len(twice))}. {remedy}")
+    return index.rename(f"{kind}_id")
+
+
+def negated(ids: pd.Index) -> pd.Index:
+    """The ids of links in the other direction: −7 for 7, "-a" for "a", and "-0" for 0."""
+    if ids.dtype == np.int64 and not (ids == 0).any():
+        return -ids
+
+    def negate(value: Any) -> Any:
+        if isinstance(value, int) and value:
+            return -value
+        return str(value)[1:] if str(value).startswith("-") else f"-{value}"
+
+    return as_index(map(negate, ids.tolist()))
+
+
 def spelling(value: Any) -> str:
     """The one text for all the ways of writing an id."""
     if isinstance(value, tuple):
         return f"({', '.join(map(spelling, value))})"
-    if isinstance(value, float | np.floating) and abs(value) >= EXACT_FLOATS:
+    if isinstance(value, float | np.floating) and abs(float(value)) >= EXACT_FLOATS:
         return f"{value:e}"
     text = str(value).strip()
     if number := _WHOLE_NUMBER.fullmatch(text):
@@ -82,7 +105,7 @@ def find_ids(known: pd.Index, ids: Any) -> Ints:
     try:
         codes, distinct = pd.factorize(wanted.to_numpy(object) if wanted.hasnans else wanted.array)
     except TypeError as error:
-        raise InputError(f"An id must be a number, a text or a tuple, not an {error}.") from error
+        raise InputError(f"An id must be a number, a text or a tuple ({error}).") from error
     distinct = pd.Index(np.asarray(distinct, object), dtype=object, tupleize_cols=False)
     found = known.astype(object).get_indexer(distinct)
     if wanted.dtype.kind == "f":

@@ -1,5 +1,6 @@
 """A network: links with attributes, the nodes that they join, and the turns between them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -7,11 +8,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from glrl_fast import columns, geometry
+from glrl_fast import columns, geometry, node_table, projection, turn_table
 from glrl_fast.engine.arrays import Floats, Ints
 from glrl_fast.engine.topology import Topology
-from glrl_fast.errors import InputError, first_few, suggest
-from glrl_fast.ids import clean_ids, find_ids
+from glrl_fast.errors import InputError, first_few, suggest, warn
+from glrl_fast.graphs import graph_tables
+from glrl_fast.ids import as_index, find_ids
+from glrl_fast.link_table import prepare_links
 
 ANGLE_COLUMNS = ("turn_angle", "left_turn", "right_turn")
 # A left or right turn changes heading by more than the first and less than the second.
@@ -28,29 +31,94 @@ class Network:
     crs: Any = None
     _turn_columns: dict[str, np.ndarray] = field(default_factory=dict)
     _shapes: geometry.Shapes | None = None
+    # Where ids are signed: each link's other direction, or −1 on a one-way link.
+    _opposite: Ints | None = None
+    _geographic: bool | None = None
 
     @classmethod
     def from_links(
-        cls, table: Any, link: Any = None, source: Any = None, target: Any = None, nodes: Any = None
+        cls,
+        table: Any,
+        link: str | None = None,
+        source: str | None = None,
+        target: str | None = None,
+        nodes: Any = None,
+        *,
+        turns: Any = None,
+        directed: bool | str | None = None,
+        mode: str | Iterable[str] | None = None,
+        centroids: Iterable[Any] | None = None,
+        crs: Any = None,
     ) -> "Network":
-        links = columns.as_table(table, "The link table")
-        if source is None:
-            source, target = columns.find_pairs(links, columns.ENDS)[0]
-        link = columns.find_column(links, columns.LINK, "link", link)
-        ends = [clean_ids(links.pop(end), f"Column {end!r}") for end in (source, target)]
-        ids = clean_ids(links.index if link is None else links.pop(link), "The link id")
-        if ids.has_duplicates:
-            twice = ids[ids.duplicated()].unique()
-            raise InputError(f"Duplicate link ids: {first_few(twice, len(twice))}.")
-        links.index = ids.rename("link_id")
-        links.insert(0, "source", ends[0])
-        links.insert(1, "target", ends[1])
-        codes, node_ids = ends[0].append(ends[1]).factorize(sort=True)
-        node_table = pd.DataFrame(index=node_ids.rename("node_id"))
-        if nodes is not None:
-            key = columns.find_column(nodes, columns.NODE)
-            node_table = (nodes if key is None else nodes.set_index(key)).reindex(node_table.index)
-        return cls(Topology(codes[: len(ids)], codes[len(ids) :], len(node_ids)), links, node_table)
+        """A network from a DataFrame or GeoDataFrame with a row per link.
+
+        link, source, target: the columns of link ids and end nodes, if their names are unusual.
+        nodes: a table of node ids with x and y.
+        turns: a table of `from_link`, `to_link`, turn attributes and, optionally, `banned`.
+        directed: False if every link goes both ways, or a column that says which do not.
+        mode: keep only the links whose `allowed_uses` or `modes` include it.
+        centroids: nodes where trips may start and end, but not pass through.
+        crs: the coordinate system, such as "EPSG:4326", or "planar" for a drawing.
+        """
+        crs = projection.crs_of(table) if crs is None else crs
+        prepared = prepare_links(table, link, source, target, directed, mode)
+        links, shapes = prepared.table, prepared.lines
+        tail, head, node_ids = node_table.number_nodes(links["source"], links["target"])
+        links["source"], links["target"] = node_ids[tail], node_ids[head]
+        located, crs = node_table.locate_nodes(node_ids, nodes, crs)
+        if shapes is not None:
+            node_xy = located.reindex(columns=["x", "y"]).to_numpy(float)
+            shapes, located[["x", "y"]] = geometry.fit_to_nodes(shapes, node_xy, tail, head)
+        closed = node_table.find_centroids(located, centroids)
+        topology = turn_table.build_topology(tail, head, node_ids, closed)
+        turn_columns: dict[str, np.ndarray] = {}
+        if turns is not None:
+            topology, turn_columns = turn_table.apply_turns(turns, topology, prepared, node_ids)
+        crs, geographic = projection.describe(crs, located)
+        network = cls(
+            topology, links, located, crs, turn_columns, shapes, prepared.opposite, geographic
+        )
+        if directed is None and prepared.opposite is None:
+            network._warn_of_missing_directions()
+        return network
+
+    @classmethod
+    def from_networkx(
+        cls,
+        graph: Any,
+        *,
+        turns: Any = None,
+        centroids: Iterable[Any] | None = None,
+        crs: Any = None,
+    ) -> "Network":
+        """A network from a NetworkX or OSMnx graph. Link ids are (u, v, key)."""
+        links, nodes = graph_tables(graph)
+        crs = graph.graph.get("crs") if crs is None else crs
+        ends = ("link_id", "source", "target")
+        return cls.from_links(
+            links, *ends, nodes, turns=turns, directed=True, centroids=centroids, crs=crs
+        )
+
+    def _warn_of_missing_directions(self) -> None:
+        """Some OpenStreetMap exports have one row for both directions of a street."""
+        if "oneway" not in self.links:
+            return
+        two_way = self.links["oneway"].astype(str).str.lower().isin(["false", "no", "0"])
+        _, n_back = self._links_between(self.topology.head, self.topology.tail)
+        if len(lone := self.link_ids[two_way.to_numpy() & (n_back == 0)]):
+            warn(
+                f"Column 'oneway' marks links {first_few(lone, len(lone))} as two-way, but no link "
+                "runs back. If a row stands for both directions, pass directed='oneway'."
+            )
+
+    def _links_between(self, tail: Ints, head: Ints) -> tuple[Ints, Ints]:
+        """For each pair of nodes, a link from the first to the second, and how many there are."""
+        n_nodes = np.int64(self.topology.n_nodes)
+        keys = self.topology.tail * n_nodes + self.topology.head
+        keys, link, count = np.unique(keys, return_index=True, return_counts=True)
+        wanted = np.where((tail < 0) | (head < 0), -1, tail * n_nodes + head)
+        found = pd.Index(keys).get_indexer(wanted)
+        return np.append(link, -1)[found], np.append(count, 0)[found]
 
     def __repr__(self) -> str:
         sizes = self.topology
@@ -128,11 +196,23 @@ class Network:
     def _turn_angles(self) -> Floats:
         shapes = self.link_shapes()
         assert shapes is not None
+        if self._geographic is None and self.is_geographic:
+            warn(
+                "Turn angles take the coordinates for longitude and latitude. "
+                "Confirm that with crs='EPSG:4326', or deny it with crs='planar'."
+            )
         first, last = geometry.end_headings(shapes, self.is_geographic)
-        topology = self.topology
-        return np.nan_to_num(
-            geometry.angle_between(last[topology.turn_from], first[topology.turn_to])
-        )
+        left, entered = self.topology.turn_from, self.topology.turn_to
+        angle = geometry.angle_between(last[left], first[entered])
+        located = np.logical_and.reduceat(np.isfinite(shapes[1]).all(axis=1), shapes[0][:-1])
+        if len(points := self.link_ids[located & np.isnan(first)]):
+            warn(
+                f"Links {first_few(points, len(points))} start and end at one point and have no "
+                "heading. Turns to and from them count as straight on, or as 180° if U-turns."
+            )
+        headless = np.isnan(angle) & located[left] & located[entered]
+        angle[headless] = 180 * self.topology.is_uturn[headless]
+        return angle
 
     def link_shapes(self) -> geometry.Shapes | None:
         """(start, xy): link k runs through xy[start[k]:start[k + 1]], with NaN where unknown."""
@@ -143,7 +223,9 @@ class Network:
 
     @cached_property
     def is_geographic(self) -> bool:
-        """Whether x and y are longitude and latitude."""
+        """Whether x and y are longitude and latitude. Without a `crs`, it is judged from them."""
+        if self._geographic is not None:
+            return self._geographic
         shapes = self.link_shapes()
         return shapes is not None and geometry.looks_geographic(shapes)
 
@@ -159,8 +241,10 @@ class Network:
                 raise InputError(f"{name!r} defines the network. To change it, build a new one.")
             values = given(links.copy()) if callable(given) else given
             if isinstance(values, dict):
-                values = pd.Series(values)
+                values = pd.Series(list(values.values()), as_index(values))
             if name not in links and self._is_per_turn(name, values):
+                if isinstance(values, pd.Series) and values.index.dtype.kind == "i":
+                    values = values.sort_index()
                 values = _sized(name, values, self.topology.n_turns, "turn")
                 turn_columns[name] = columns.as_array(values)
             elif isinstance(values, pd.Series):
@@ -197,9 +281,10 @@ class Network:
 def _sized(name: str, values: Any, size: int, kind: str) -> pd.Series:
     if not pd.api.types.is_list_like(values):
         return pd.Series(values, index=range(size))
+    values = values if hasattr(values, "__len__") else list(values)
     if len(values) != size or getattr(values, "ndim", 1) != 1 or isinstance(values, set):
         raise InputError(
             f"The new column {name!r} has {len(values):,} entries, but needs one value for each "
             f"of the {size:,} {kind}s, in the order of network.{kind}s."
         )
-    return pd.Series(values, copy=True)
+    return pd.Series(values, copy=True).reset_index(drop=True)

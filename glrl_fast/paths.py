@@ -1,7 +1,7 @@
 """Observed or simulated paths on a network."""
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from typing import Any
 
@@ -10,16 +10,14 @@ import pandas as pd
 
 from glrl_fast import columns
 from glrl_fast.engine.arrays import Floats, Ints, expand, owners, starts_of, take_runs
-from glrl_fast.errors import InputError, first_few
-from glrl_fast.ids import as_index, clean_ids
+from glrl_fast.errors import InputError, first_few, warn
+from glrl_fast.ids import as_index, unique_ids
 from glrl_fast.network import Network
+from glrl_fast.path_faults import find_faults, report_faults
+from glrl_fast.path_steps import Steps, steps_from_links, steps_from_nodes
 
 # (set_of_path, set_start, set_links)
 StopSets = tuple[Ints, Ints, Ints]
-
-
-def _nothing_dropped() -> pd.DataFrame:
-    return pd.DataFrame({"trip_id": [], "reason": [], "detail": []}, dtype=object)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,9 +34,9 @@ class Paths:
     turn_index: Ints
     trips: pd.DataFrame
     weights: Floats
-    origin: str = "link"
-    destination: str = "node"
-    dropped: pd.DataFrame = field(default_factory=_nothing_dropped)
+    origin: str
+    destination: str
+    dropped: pd.DataFrame
     # Destinations that are neither a node nor a link, as triplet files can have.
     _stops: StopSets | None = None
 
@@ -48,10 +46,13 @@ class Paths:
                 raise InputError(f'{keyword} must be "link" or "node", not {value!r}.')
         if not len(self):
             raise InputError("There are no paths. Give at least one.")
+        if len(bad := self.trips.index[~(np.isfinite(self.weights) & (self.weights >= 0))]):
+            raise InputError(
+                f"The weight is missing, infinite or negative for trips "
+                f"{first_few(bad, len(bad))}. Give each trip a weight of zero or more."
+            )
         if not self.weights.any():
             raise InputError("All weights are zero. Give at least one path a positive weight.")
-        for array in (self.start, self.link_index, self.turn_index, self.weights):
-            array.flags.writeable = False
 
     @classmethod
     def from_sequences(
@@ -63,14 +64,29 @@ class Paths:
         destination: str = "node",
         trips: Any = None,
         weights: Any = None,
+        on_error: str = "raise",
+        node: bool = False,
     ) -> "Paths":
-        """Paths from lists of link ids."""
-        sequences = list(sequences)
-        start = starts_of(np.array([len(sequence) for sequence in sequences], np.int64))
-        links = network.link_indices(as_index(chain.from_iterable(sequences)))
-        return cls.from_indices(
-            network, start, links, trips, origin=origin, destination=destination, weights=weights
-        )
+        """Paths from lists of link ids, or from a dict or Series of such lists by trip id.
+
+        origin: "node" also counts the choice of the first link.
+        destination: "link" lets a traveller stop only on the path's last link.
+        trips: a table with a row per path, indexed by trip id or with a column `trip_id`.
+        weights: a column of `trips`, or a number for each path.
+        on_error: "drop" leaves out faulty paths, and lists them in `dropped`.
+        node: the lists hold node ids.
+        """
+        if isinstance(sequences, dict):
+            sequences = pd.Series(list(sequences.values()), as_index(sequences), dtype=object)
+        if isinstance(sequences, pd.Series) and trips is None:
+            trips = pd.DataFrame(index=sequences.index)
+        elif isinstance(sequences, pd.Series) and isinstance(trips, pd.DataFrame):
+            sequences = _in_trip_order(sequences, _trips_table(trips, len(sequences)))
+        lists = [_as_list(sequence) for sequence in _as_list(sequences)]
+        start = starts_of(np.array([len(ids) for ids in lists], np.int64))
+        resolve = steps_from_nodes if node else steps_from_links
+        steps = resolve(network, start, as_index(chain.from_iterable(lists)))
+        return build_paths(network, steps, trips, origin, destination, weights, on_error)
 
     @classmethod
     def from_indices(
@@ -85,18 +101,19 @@ class Paths:
         weights: Any = None,
     ) -> "Paths":
         """Paths from rows of `network.links`: path i is link_index[start[i]:start[i + 1]]."""
-        start, links = np.array(start, np.int64), np.array(link_index, np.int32)
-        table = _trips_table(trips, len(start) - 1)
-        if (links < 0).any() or (np.diff(start) < 1).any():
-            raise InputError("A path is empty or has unknown links.")
-        turns = np.append(-1, network.topology.find_turns(links[:-1], links[1:]))
-        turns[start[:-1]] = 0
-        if (turns < 0).any():
-            raise InputError(f"Trip {table.index[owners(start)[turns.argmin()]]} has a gap.")
-        turns[start[:-1]] = -1
-        return cls(
-            network, start, links, turns, table, _weights(weights, table), origin, destination
+        start, links = np.asarray(start), np.asarray(link_index)
+        if any(a.ndim != 1 or (len(a) and a.dtype.kind not in "iu") for a in (start, links)):
+            raise InputError("start and link_index must be flat arrays of integers.")
+        start = start.astype(np.int64)
+        if not len(start) or start[0] or start[-1] != len(links) or (np.diff(start) < 0).any():
+            raise InputError(f"start must rise from 0 to len(link_index), {len(links):,}.")
+        known = (links >= 0) & (links < network.topology.n_links)
+        steps = Steps(
+            start,
+            np.where(known, links.astype(np.int32), -1),
+            lambda step: ("unknown link", f"network.links has no row {links[step]}"),
         )
+        return build_paths(network, steps, trips, origin, destination, weights)
 
     def __len__(self) -> int:
         return len(self.start) - 1
@@ -112,22 +129,32 @@ class Paths:
 
     def to_frame(self) -> pd.DataFrame:
         """A row per link of each path: `trip_id`, `link_id`, and the columns of `trips`."""
-        frame = self.trips.iloc[owners(self.start)]
-        if taken := {"trip_id", "link_id"}.intersection(frame):
-            raise InputError(f"The trips table has a column {taken.pop()!r}. Rename it.")
+        frame = columns.make_room(self.trips, ["link_id"], "trip_").iloc[owners(self.start)]
         frame.insert(0, "link_id", self.network.link_ids[self.link_index])
         return frame.reset_index()
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Save `to_frame()` as a CSV file that `read_paths` reads."""
+        """Save `to_frame()` as a CSV file that `read_paths` reads.
+
+        Weights that are not a column of `trips` are saved as a column `weight`.
+        """
         from glrl_fast.io.writing import write_table
 
-        write_table(self.to_frame(), path)
+        if self.trips.index.has_duplicates:
+            raise InputError("Some trips were selected twice, and would merge in the file.")
+        if self._stops is not None:
+            warn("The file cannot hold these paths' sets of stopping links, only their links.")
+        paths = self
+        saved = (np.array_equal(self.trips[name], self.weights) for name in self.trips)
+        if (self.weights != 1).any() and not any(saved):
+            trips = columns.make_room(self.trips, ["weight"], "trip_")
+            paths = replace(self, trips=trips.assign(weight=self.weights))
+        write_table(paths.to_frame(), path)
 
     def select(self, which: Any) -> "Paths":
         """The paths at these positions, which may repeat, or where this mask is true."""
         if isinstance(which, pd.Series) and which.dtype == bool:
-            which = which.reindex(self.trips.index) if _reordered(which, self.trips) else which
+            which = _in_trip_order(which, self.trips)
         try:
             rows = np.arange(len(self))[which if isinstance(which, slice) else _indexer(which)]
         except IndexError as error:
@@ -177,10 +204,51 @@ def _indexer(which: Any) -> Ints:
     return array if len(array) else array.astype(int)
 
 
-def _reordered(values: pd.Series, trips: pd.DataFrame) -> bool:
-    """Whether a Series is indexed by these trips' ids, in some order."""
-    index = values.index
-    return index.is_unique and len(index) == len(trips) and bool(trips.index.isin(index).all())
+def build_paths(
+    network: Network,
+    steps: Steps,
+    trips: Any,
+    origin: str = "link",
+    destination: str = "node",
+    weights: Any = None,
+    on_error: str = "raise",
+) -> Paths:
+    """Check every path, and refuse or drop the faulty ones."""
+    if on_error not in ("raise", "drop"):
+        raise InputError(f'on_error must be "raise" or "drop", not {on_error!r}.')
+    table = _trips_table(trips, len(steps.start) - 1)
+    weights = _weights(weights, table)
+    start, links = steps.start, steps.links.astype(np.int32)
+    turns, faults = find_faults(network, steps)
+    dropped = faults.assign(trip_id=table.index[faults.index])[["trip_id", "reason", "detail"]]
+    if len(dropped):
+        report_faults(dropped, len(table), steps.hint(), on_error)
+        sound = np.delete(np.arange(len(table)), faults.index)
+        _, turns = take_runs(start, turns, sound)
+        start, links = take_runs(start, links, sound)
+        table, weights = table.iloc[sound], weights[sound]
+    dropped = dropped.reset_index(drop=True)
+    return Paths(network, start, links, turns, table, weights, origin, destination, dropped)
+
+
+def _as_list(items: Any) -> Any:
+    if not pd.api.types.is_list_like(items) or isinstance(items, set | dict | pd.DataFrame):
+        raise InputError(
+            f"Paths must be a list of lists of ids, such as [[7, 36, 32], [6, 9]], but here is "
+            f"{type(items).__name__} {str(items)[:40]!r}. For a file or a table, use read_paths."
+        )
+    return items.tolist() if hasattr(items, "tolist") else list(items)
+
+
+def _in_trip_order(values: Any, trips: pd.DataFrame) -> Any:
+    """Align a Series that is indexed by these trips' ids. Anything else counts by position."""
+    by_trip = (
+        isinstance(values, pd.Series)
+        and values.index.is_unique
+        and len(values) == len(trips)
+        and trips.index.isin(values.index).all()
+    )
+    return values.reindex(trips.index) if by_trip else values
 
 
 def _trips_table(trips: Any, n_paths: int) -> pd.DataFrame:
@@ -191,13 +259,8 @@ def _trips_table(trips: Any, n_paths: int) -> pd.DataFrame:
         raise InputError(
             f"trips has {len(table):,} rows for {n_paths:,} paths. Give one row for each path."
         )
-    ids = clean_ids(table.pop("trip_id") if "trip_id" in table else table.index, "The trip id")
-    if ids.has_duplicates:
-        twice = ids[ids.duplicated()].unique()
-        raise InputError(
-            f"Duplicate trip ids: {first_few(twice, len(twice))}. Give each trip its own id."
-        )
-    return table.set_axis(ids.rename("trip_id"))
+    ids = table.pop("trip_id") if "trip_id" in table else table.index
+    return table.set_axis(unique_ids(ids, "trip", "Give each trip its own id."))
 
 
 def _weights(weights: Any, trips: pd.DataFrame) -> Floats:
@@ -205,17 +268,9 @@ def _weights(weights: Any, trips: pd.DataFrame) -> Floats:
         return np.ones(len(trips))
     if isinstance(weights, str):
         weights = trips[columns.named(trips, weights, "weights")]
-    elif isinstance(weights, pd.Series) and _reordered(weights, trips):
-        weights = weights.reindex(trips.index)
-    if np.shape(weights) != (len(trips),):
+    if np.asarray(weights, object).shape != (len(trips),):
         raise InputError(
-            f"weights must name a column of the trips, or have a number for each of the "
+            "weights must name a column of the trips, or have a number for each of the "
             f"{len(trips):,} paths."
         )
-    values = columns.as_numbers(pd.Series(weights), "weights").copy()
-    if len(bad := trips.index[~(np.isfinite(values) & (values >= 0))]):
-        raise InputError(
-            f"The weight is missing, infinite or negative for trips {first_few(bad, len(bad))}. "
-            "Give each trip a weight of zero or more."
-        )
-    return values
+    return columns.as_numbers(pd.Series(_in_trip_order(weights, trips)), "weights").copy()

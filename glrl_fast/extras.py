@@ -1,0 +1,16 @@
+"""Importing the libraries that only some users need."""
+
+from importlib import import_module
+from typing import Any
+
+from glrl_fast.errors import InputError
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module}, which the extra [{extra}] installs: "
+            f"pip install 'glrl_fast[{extra}]'."
+        ) from error

@@ -1,0 +1,71 @@
+"""Reading the number of trips between pairs of nodes."""
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast import columns
+from glrl_fast.columns import find_column, plain, vocabulary
+from glrl_fast.errors import InputError, first_few, warn
+from glrl_fast.ids import clean_ids
+from glrl_fast.io import tntp
+from glrl_fast.io.delimited import Expected
+from glrl_fast.io.tables import read_table
+from glrl_fast.io.text import FileName, existing_file, naming
+
+_ORIGIN = ("origin originid orig o onodeid from fromnode fromnodeid source", "ozoneid fromzone")
+_DESTINATION = (
+    "destination destinationid dest d dnodeid to tonode tonodeid target",
+    "dzoneid tozone",
+)
+_FLOW = ("flow", "demand volume trips", "count value")
+
+
+def read_demand(
+    path: FileName,
+    *,
+    origin: str | None = None,
+    destination: str | None = None,
+    flow: str | None = None,
+    layer: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a table or a TNTP trips file as `origin`, `destination`, `flow` and any other columns.
+
+    origin, destination, flow: those columns, if their names are unusual.
+    layer, encoding: as in `read_network`.
+    """
+    roles = {
+        "origin": (_ORIGIN, origin),
+        "destination": (_DESTINATION, destination),
+        "flow": (_FLOW, flow),
+    }
+    with naming(path):
+        if not isinstance(path, pd.DataFrame) and tntp.is_tntp(existing_file(path), encoding):
+            table = tntp.read_trips(existing_file(path), encoding)
+        else:
+            ids = vocabulary([*_ORIGIN, *_DESTINATION], origin, destination)
+            expected = Expected(ids, vocabulary(_FLOW, flow), ("demand", "od"))
+            table = read_table(path, expected, encoding, layer).reset_index(drop=True)
+        found = {}
+        for role, (tiers, given) in roles.items():
+            if (name := find_column(table, tiers, role, given)) is None:
+                raise InputError(
+                    f"Found no {role} column. Give a row for each origin and destination, and name "
+                    f"the column with {role}=. {columns.listing(table)}"
+                )
+            found[role] = table.pop(name)
+        if not len(table):
+            raise InputError("It has no rows of demand.")
+        demand = pd.DataFrame(
+            {end: clean_ids(found[end], f"The {end}") for end in ("origin", "destination")}
+        )
+        demand["flow"] = columns.as_numbers(found["flow"], f"Column {found['flow'].name!r}")
+        if len(bad := demand[~(np.isfinite(demand["flow"]) & (demand["flow"] >= 0))]):
+            pairs = (f"{o} to {d}" for o, d in zip(bad["origin"], bad["destination"], strict=True))
+            raise InputError(
+                f"The flow is missing, infinite or negative from {first_few(pairs, len(bad))}. "
+                "Give each row a flow of zero or more."
+            )
+    if origin is None and "zone" in plain(found["origin"].name):
+        warn(f"{path}: The zone ids are taken as node ids. If they differ, replace them.")
+    return demand.join(columns.make_room(table, roles, "other_"))
