@@ -102,6 +102,7 @@ def as_table(table: Any, what: str) -> pd.DataFrame:
         frame = pd.DataFrame(table).copy()
     except ValueError as error:
         raise InputError(f"{what} is not a table: {error}.") from error
+    frame.attrs = {}
     frame.columns = [str(name) for name in frame.columns]
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()][0]

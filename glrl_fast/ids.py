@@ -81,7 +81,8 @@ def negated(ids: pd.Index) -> pd.Index:
 def spelling(value: Any) -> str:
     """The one text for all the ways of writing an id."""
     if isinstance(value, tuple):
-        return f"({', '.join(map(spelling, value))})"
+        # Nested tuples are flattened, as their text is below.
+        return f"({', '.join(spelling(part).strip('()') for part in value)})"
     if isinstance(value, float | np.floating) and abs(float(value)) >= EXACT_FLOATS:
         return f"{value:e}"
     text = str(value).strip()

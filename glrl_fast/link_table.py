@@ -45,7 +45,11 @@ def prepare_links(
     usable = _usable(table, modes)
     lines = _take_geometry(table)
     links = Links(table, lines, None, modes, table.index[~usable])
-    return _split_directions(links, forward & usable, backward & usable)
+    links = _split_directions(links, forward & usable, backward & usable)
+    if backward.any() or _direction_column(table, source) is not None:
+        is_back = np.arange(len(links.table)) >= (forward & usable).sum()
+        return replace(links, table=_merge_sides(links.table, is_back))
+    return links
 
 
 def _end_columns(table: pd.DataFrame, source: Any, target: Any) -> tuple[str, str]:
@@ -79,6 +83,11 @@ def _index_by_id(table: pd.DataFrame, link: Any, source: str, target: str) -> pd
     return table.drop(columns=[source, target, column], errors="ignore").set_axis(index)
 
 
+def _direction_column(table: pd.DataFrame, source: str) -> str | None:
+    """AequilibraE's. In other tables, `direction` is as likely to be a compass point."""
+    return find_column(table, ["direction"]) if plain(source) == "anode" else None
+
+
 def _directions(table: pd.DataFrame, source: str, directed: Any) -> tuple[Flags, Flags]:
     """Whether each row can be travelled from source to target, and back."""
     every = np.ones(len(table), bool)
@@ -88,8 +97,8 @@ def _directions(table: pd.DataFrame, source: str, directed: Any) -> tuple[Flags,
     if column is not None:
         # OpenStreetMap leaves `oneway` blank on two-way streets.
         return every, ~columns.as_flags(table[column], blank=plain(column) != "oneway")
-    column = find_column(table, ["direction"])
-    if column is None or plain(source) != "anode":
+    column = _direction_column(table, source)
+    if column is None:
         return every, ~every
     code = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
     if len(rows := np.flatnonzero(~np.isin(code, (-1, 0, 1))) + 1):
@@ -160,7 +169,7 @@ def _split_directions(links: Links, forward: Flags, backward: Flags) -> Links:
     is_back = np.arange(len(rows)) >= len(ahead)
     lines = links.lines and geometry.take_lines(links.lines, rows, is_back)
     if not len(back):
-        return replace(links, table=_merge_sides(ahead, is_back), lines=lines)
+        return replace(links, table=ahead, lines=lines)
     back_ids = negated(back.index)
     if len(taken := back_ids[find_ids(links.table.index, back_ids) >= 0]):
         raise InputError(
@@ -173,7 +182,7 @@ def _split_directions(links: Links, forward: Flags, backward: Flags) -> Links:
     opposite = np.full(len(rows), -1)
     there, here = np.flatnonzero(backward[forward]), len(ahead) + np.flatnonzero(forward[backward])
     opposite[there], opposite[here] = here, there
-    return replace(links, table=_merge_sides(table, is_back), lines=lines, opposite=opposite)
+    return replace(links, table=table, lines=lines, opposite=opposite)
 
 
 def _merge_sides(table: pd.DataFrame, is_back: Flags) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from glrl_fast.errors import InputError, first_few, suggest, warn
 from glrl_fast.graphs import graph_tables
 from glrl_fast.ids import as_index, find_ids
 from glrl_fast.link_table import prepare_links
+from glrl_fast.naming import file_of, naming
 
 ANGLE_COLUMNS = ("turn_angle", "left_turn", "right_turn")
 # A left or right turn changes heading by more than the first and less than the second.
@@ -65,7 +66,8 @@ class Network:
         links, shapes = prepared.table, prepared.lines
         tail, head, node_ids = node_table.number_nodes(links["source"], links["target"])
         links["source"], links["target"] = node_ids[tail], node_ids[head]
-        located, crs = node_table.locate_nodes(node_ids, nodes, crs)
+        with naming(file_of(nodes)):
+            located, crs = node_table.locate_nodes(node_ids, nodes, crs)
         if shapes is not None:
             node_xy = located.reindex(columns=["x", "y"]).to_numpy(float)
             shapes, located[["x", "y"]] = geometry.fit_to_nodes(shapes, node_xy, tail, head)
@@ -73,7 +75,8 @@ class Network:
         topology = turn_table.build_topology(tail, head, node_ids, closed)
         turn_columns: dict[str, np.ndarray] = {}
         if turns is not None:
-            topology, turn_columns = turn_table.apply_turns(turns, topology, prepared, node_ids)
+            with naming(file_of(turns)):
+                topology, turn_columns = turn_table.apply_turns(turns, topology, prepared, node_ids)
         crs, geographic = projection.describe(crs, located)
         network = cls(
             topology, links, located, crs, turn_columns, shapes, prepared.opposite, geographic

@@ -87,7 +87,8 @@ def steps_from_nodes(network: Network, start: Ints, ids: pd.Index) -> Steps:
 
 
 def _not_found(kind: str, given: object) -> str:
-    return f"a {kind} id is blank" if pd.isna(given) else f"there is no {kind} {str(given)[:60]}"
+    blank = pd.isna(given) or given == ""
+    return f"a {kind} id is blank" if blank else f"there is no {kind} {str(given)[:60]}"
 
 
 def _follows(start: Ints) -> Ints:

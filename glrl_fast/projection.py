@@ -32,7 +32,7 @@ def describe(crs: Any, nodes: pd.DataFrame) -> tuple[str | None, bool | None]:
     if name != LON_LAT and find_spec("pyproj") is None:
         return name, None
     geographic = name == LON_LAT or _parse(name).is_geographic
-    if geographic and (nodes.reindex(columns=["x", "y"]).abs() > (360, 90)).any(axis=None):
+    if geographic and (np.abs(nodes.reindex(columns=["x", "y"]).to_numpy(float)) > (360, 90)).any():
         warn(
             f"The coordinates are too large for longitude (x) and latitude (y), so {name} is "
             "ignored. Give the right system with crs=, or swap x and y."

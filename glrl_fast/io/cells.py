@@ -16,6 +16,7 @@ _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?")
 _SCIENTIFIC = re.compile(r"-?[0-9](?:[.,]([0-9]{1,30}))?[eE]\+([0-9]{1,2})")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_NARROW = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
 _GROUP_MARKS = " \u00a0\u202f'’"
 _NUMBER = {
     point: re.compile(
@@ -34,8 +35,12 @@ def guard(value: Any) -> Any:
 
 
 def clean(text: str) -> str:
-    """Trim a cell and undo `guard`."""
-    text = text.strip().strip("\u200b\ufeff")
+    """Trim a cell, write a number's wide digits in ASCII, and undo `guard`."""
+    text = text.strip()
+    if not text.isascii():
+        text = text.strip("\u200b\ufeff")
+        if re.fullmatch("[-.,0-9]+", narrow := text.translate(_NARROW)):
+            return narrow
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
@@ -70,7 +75,7 @@ def as_ids(column: pd.Series, in_lists: bool = False) -> np.ndarray:
                     f"Column {column.name!r} has the id {text}, whose digits a spreadsheet has "
                     "rounded away. Export the file again, with that column as text."
                 )
-            text = f"{Decimal(text.replace(',', '.')):f}"
+            text = f"{Decimal(text.replace(',', '.')).normalize():f}"
         elif not _INTEGER.match(text) or re.match("0[0-9]", text) or (in_lists and "," in text):
             continue
         text = text if _INTEGER.fullmatch(text) else spelling(text)
@@ -84,6 +89,12 @@ def as_ids(column: pd.Series, in_lists: bool = False) -> np.ndarray:
 def decimal_marks(texts: list[str]) -> str:
     """The decimal marks with which all these texts are numbers: "", ".", "," or ".,"."""
     return "".join(mark for mark, number in _NUMBER.items() if all(map(number.fullmatch, texts)))
+
+
+def stray_text(texts: list[str]) -> str | None:
+    """A text that is not a number, if most of the others are."""
+    others = [text for text in texts if not any(n.fullmatch(text) for n in _NUMBER.values())]
+    return others[0] if 0 < 2 * len(others) < len(texts) else None
 
 
 def as_numbers(texts: list[str], mark: str) -> np.ndarray:

@@ -83,7 +83,7 @@ def parse_table(text: str, header: Header, expected: Expected, source: object) -
     if len(set(names)) < len(names):
         twice = pd.Index(names)[pd.Index(names).duplicated()][0]
         raise InputError(f"Two columns are named {twice!r}. Rename or remove one.")
-    body = text[header.end :].encode()
+    body = _without_total(text[header.end :], header, source).encode()
     paired = {name for pair in find_pairs(names, expected.pairs) for name in pair}
     ids = [name for name in names if plain(name) in expected.ids or name in paired]
 
@@ -115,6 +115,16 @@ def parse_table(text: str, header: Header, expected: Expected, source: object) -
     return table
 
 
+def _without_total(body: str, header: Header, source: object) -> str:
+    rows, _, last = body.rstrip(' \t\n,;|"').rpartition("\n")
+    label = last.lstrip(header.separator).partition(header.separator)[0]
+    # An odd number of quotation marks means that the line is the end of a longer cell.
+    if plain(label) not in ("total", "totals", "grandtotal") or rows.count('"') % 2:
+        return body
+    warn(f"{source}: Skipped the last row, which is a total: {last[:60]!r}.")
+    return rows
+
+
 def _read_rows(
     body: bytes, header: Header, names: list[str], ids: list[str], as_text: list[str]
 ) -> pd.DataFrame:
@@ -127,7 +137,6 @@ def _read_rows(
         "na_values": {name: [""] if name in ids else cells.MISSING for name in names},
         "skipinitialspace": True,
         "low_memory": False,
-        "float_precision": "round_trip",
     }
     try:
         with warnings.catch_warnings():
@@ -181,6 +190,9 @@ def _convert_texts(table: pd.DataFrame, names: list[str], header: Header, source
             values = cells.as_numbers(texts, mark)
         elif all(text.lower() in ("true", "false") for text in texts):
             values = np.array([text.lower() == "true" for text in texts])
+        elif (stray := cells.stray_text(texts)) is not None:
+            row = (codes == texts.index(stray)).argmax() + 1
+            warn(f"{source}: Column {name!r} stays text, since data row {row} has {stray[:40]!r}.")
         if values.dtype == np.int64 and (codes < 0).any():
             values = values.astype(float)
         table[name] = cells.expand_codes(codes, values)

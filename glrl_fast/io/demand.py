@@ -10,7 +10,8 @@ from glrl_fast.ids import clean_ids
 from glrl_fast.io import tntp
 from glrl_fast.io.delimited import Expected
 from glrl_fast.io.tables import read_table
-from glrl_fast.io.text import FileName, existing_file, naming
+from glrl_fast.io.text import FileName, existing_file
+from glrl_fast.naming import naming
 
 _ORIGIN = ("origin originid orig o onodeid from fromnode fromnodeid source", "ozoneid fromzone")
 _DESTINATION = (

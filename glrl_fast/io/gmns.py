@@ -10,8 +10,9 @@ from glrl_fast.errors import first_few, warn
 from glrl_fast.ids import find_ids, unique_ids
 from glrl_fast.io.delimited import Expected
 from glrl_fast.io.tables import read_table
-from glrl_fast.io.text import naming, sibling
+from glrl_fast.io.text import sibling
 from glrl_fast.link_table import mode_names, uses_in
+from glrl_fast.naming import naming
 
 
 def is_gmns(path: Path, links: pd.DataFrame) -> bool:

@@ -63,7 +63,11 @@ def _split(cell: Any, separator: str) -> list[str]:
     if separator == " ":
         pieces = text.split()
     else:
-        pieces = text.strip(f"{separator} ()").split(separator) if text.strip(separator) else []
+        pieces = (
+            text.lstrip("(").rstrip(f"{separator} )").split(separator)
+            if text.strip(separator)
+            else []
+        )
     if " " in text or "'" in text or '"' in text:
         return [piece.strip(" '\"") for piece in pieces]
     return pieces

@@ -15,15 +15,8 @@ from glrl_fast.extras import require
 from glrl_fast.io import cells, gmns, tntp
 from glrl_fast.io.delimited import Expected
 from glrl_fast.io.tables import layers_of, read_table, reading_as
-from glrl_fast.io.text import (
-    FileName,
-    as_path,
-    existing_file,
-    naming,
-    read_bytes,
-    sibling,
-    suffix_of,
-)
+from glrl_fast.io.text import FileName, as_path, existing_file, read_text, sibling, suffix_of
+from glrl_fast.naming import naming, note_file
 from glrl_fast.network import Network
 
 NODES = Expected(vocabulary(columns.NODE), vocabulary(columns.COORDINATES), ("nodes", "node"))
@@ -63,7 +56,9 @@ def read_network(
                 if value is not None:
                     raise InputError(f"{keyword}= does not apply to GraphML. Leave it out.")
             turns = _companion(file, turns, TURNS, encoding)
-            return Network.from_networkx(_graph(file), turns=turns, centroids=centroids, crs=crs)
+            return Network.from_networkx(
+                _graph(file, encoding), turns=turns, centroids=centroids, crs=crs
+            )
 
         if tntp.is_tntp(file, encoding):
             table, zones = tntp.read_net(file, encoding)
@@ -124,15 +119,16 @@ def _companion(file: Path, given: Any, expected: Expected, encoding: str | None)
         other = existing_file(given)
         as_tntp = suffix_of(other) == suffix_of(file) and tntp.is_tntp(file, encoding)
         if expected is NODES and (as_tntp or suffix_of(other) == ".tntp"):
-            return tntp.read_nodes(other, encoding)
-        return read_table(other, expected, encoding)
+            return note_file(tntp.read_nodes(other, encoding), given)
+        return note_file(read_table(other, expected, encoding), given)
 
 
-def _graph(file: Path) -> Any:
+def _graph(file: Path, encoding: str | None) -> Any:
     networkx = require("networkx", "geo", "Reading GraphML")
-    content = io.BytesIO(read_bytes(file))
+    # The declaration goes, since it names the encoding that the file had before any re-saving.
+    text = re.sub(r"\A\s*<\?xml[^>]*>", "", read_text(file, encoding))
     with reading_as("GraphML"):
-        graph = networkx.read_graphml(content, force_multigraph=True)
+        graph = networkx.read_graphml(io.BytesIO(text.encode()), force_multigraph=True)
     # GraphML stores every id as text.
     texts = list(graph)
     ids = cells.as_ids(pd.Series(texts, name="id", dtype=object)).tolist()

@@ -12,7 +12,8 @@ from glrl_fast.columns import as_table, plain, with_index_columns
 from glrl_fast.errors import InputError, first_few, suggest
 from glrl_fast.extras import require
 from glrl_fast.io.delimited import Expected, find_header, parse_table
-from glrl_fast.io.text import check_size, existing_file, naming, read_text, suffix_of
+from glrl_fast.io.text import check_size, existing_file, read_text, suffix_of
+from glrl_fast.naming import naming
 
 EXCEL = (".xlsx", ".xlsm")
 PARQUET = (".parquet", ".pq", ".geoparquet")

@@ -4,8 +4,6 @@ import codecs
 import gzip
 import os
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,21 +18,6 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8": (codecs.BOM_UTF8,),
 }
-
-
-@contextmanager
-def naming(path: Any) -> Iterator[None]:
-    """Start the message of an InputError with the file's name, unless it has one already."""
-    try:
-        yield
-    except InputError as error:
-        if isinstance(path, str | os.PathLike) and not hasattr(error, "filename"):
-            error.args = (f"{os.fspath(path)}: {error}",)
-            error.filename = path  # type: ignore[attr-defined]
-        raise
-    except OSError as error:
-        with naming(path):
-            raise InputError(f"Cannot read it: {error.strerror or error}.") from error
 
 
 def as_path(name: Any) -> Path:
@@ -69,7 +52,7 @@ def suffix_of(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def read_bytes(name: FileName) -> bytes:
+def _read_bytes(name: FileName) -> bytes:
     """The file's content, decompressed if it is gzip."""
     path = existing_file(name)
     raw = path.read_bytes()
@@ -87,7 +70,7 @@ def read_bytes(name: FileName) -> bytes:
 
 def read_text(name: FileName, encoding: str | None = None) -> str:
     """The file's text, with "\\n" at the ends of lines."""
-    text = _decode(read_bytes(name), encoding, name).lstrip("\ufeff").rstrip("\x1a\0")
+    text = _decode(_read_bytes(name), encoding, name).lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("It is not a text file. Save it as CSV, or give it its usual suffix.")
     if not text or text.isspace():
@@ -108,7 +91,8 @@ def _decode(raw: bytes, encoding: str | None, name: FileName) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
         problem = f"Line {line} is not {declared or 'UTF-8'} text"
     remedy = "Save the file as UTF-8, or name its code page, as in encoding='cp932'."
-    if declared is None:
+    # Some valid UTF-8 beyond ASCII means a damaged file or another code page, not cp1252.
+    if declared is None and (raw.decode("utf-8", "ignore").isascii() or b"\0" in raw):
         text = raw.decode("cp1252", "replace")
         if "\0" in text:
             return text

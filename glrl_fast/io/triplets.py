@@ -10,8 +10,9 @@ import pandas as pd
 from glrl_fast.engine.arrays import Floats, Ints, group_by, owners, starts_of
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InputError, warn
-from glrl_fast.io.text import FileName, naming, read_text
+from glrl_fast.io.text import FileName, read_text
 from glrl_fast.limits import LIMITS
+from glrl_fast.naming import naming
 from glrl_fast.network import Network
 from glrl_fast.path_steps import Steps
 from glrl_fast.paths import Paths, build_paths

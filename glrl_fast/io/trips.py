@@ -14,7 +14,8 @@ from glrl_fast.ids import as_index, clean_ids
 from glrl_fast.io.delimited import Expected, find_header, parse_table
 from glrl_fast.io.id_lists import split_ids
 from glrl_fast.io.tables import NOT_TEXT, read_table
-from glrl_fast.io.text import FileName, as_path, naming, read_text, suffix_of
+from glrl_fast.io.text import FileName, as_path, read_text, suffix_of
+from glrl_fast.naming import naming
 from glrl_fast.network import Network
 from glrl_fast.path_steps import steps_from_links, steps_from_nodes
 from glrl_fast.paths import Paths, build_paths
@@ -64,8 +65,10 @@ def read_paths(
         return (network.link_indices(ids) >= 0) | (network.node_indices(ids) >= 0)
 
     lists = vocabulary([*_LINKS, *_NODES, *_EITHER], link, node)
-    ids = lists | vocabulary([*_TRIP, "u v"], trip)
-    expected = Expected(ids, vocabulary(_ORDER, order), ("paths", "trips"), frozenset(lists))
+    ids = lists | vocabulary(_TRIP, trip)
+    expected = Expected(
+        ids, vocabulary(_ORDER, order), ("paths", "trips"), frozenset(lists), ("u:v",)
+    )
     with naming(path):
         if isinstance(path, pd.DataFrame) or layer or suffix_of(as_path(path)) in NOT_TEXT:
             table = read_table(path, expected, encoding, layer).reset_index(drop=True)
@@ -102,7 +105,7 @@ def _read_text_table(
     header = find_header(text, expected)
     if header.n_known > 1 or not _starts_with_ids(text, network):
         return parse_table(text, header, expected, path)
-    lines = [line.strip(' \t,;|"') for line in text.split("\n")]
+    lines = [line.rstrip(' \t,;|"').lstrip(' \t"') for line in text.split("\n")]
     lines = [line for line in lines if line]
     if network.link_indices([-1])[0] < 0:
         lines = [_without_end_marks(line) for line in lines]
@@ -122,7 +125,7 @@ def _starts_with_ids(text: str, network: Network) -> bool:
 def _without_end_marks(line: str) -> str:
     """Some programs end each path with −1, or pad it with several."""
     # Matched on the reversed line, which takes linear time.
-    marks = re.match(r'(?:1-"?(?:[\s,;|_"]+|$))*', line[::-1])
+    marks = re.match(r'(?:(?:0+\.)?1[-−]"?(?:[\s,;|_"]+|$))*', line[::-1])
     return line[: len(line) - marks.end()] if marks else line
 
 
