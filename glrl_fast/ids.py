@@ -104,7 +104,8 @@ def find_ids(known: pd.Index, ids: Any) -> Ints:
     if known.dtype == wanted.dtype == np.int64:
         return known.get_indexer(wanted)
     try:
-        codes, distinct = pd.factorize(wanted.to_numpy(object) if wanted.hasnans else wanted.array)
+        in_numpy = isinstance(wanted.dtype, np.dtype)
+        codes, distinct = pd.factorize(wanted.to_numpy() if in_numpy else wanted.array)
     except TypeError as error:
         raise InputError(f"An id must be a number, a text or a tuple ({error}).") from error
     distinct = pd.Index(np.asarray(distinct, object), dtype=object, tupleize_cols=False)

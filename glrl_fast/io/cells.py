@@ -16,7 +16,7 @@ _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?")
 _SCIENTIFIC = re.compile(r"-?[0-9](?:[.,]([0-9]{1,30}))?[eE]\+([0-9]{1,2})")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
-_NARROW = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
+NARROW = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
 _GROUP_MARKS = " \u00a0\u202f'’"
 _NUMBER = {
     point: re.compile(
@@ -39,7 +39,7 @@ def clean(text: str) -> str:
     text = text.strip()
     if not text.isascii():
         text = text.strip("\u200b\ufeff")
-        if re.fullmatch("[-.,0-9]+", narrow := text.translate(_NARROW)):
+        if re.fullmatch("[-.,0-9]+", narrow := text.translate(NARROW)):
             return narrow
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
@@ -94,6 +94,7 @@ def decimal_marks(texts: list[str]) -> str:
 def stray_text(texts: list[str]) -> str | None:
     """A text that is not a number, if most of the others are."""
     others = [text for text in texts if not any(n.fullmatch(text) for n in _NUMBER.values())]
+    others = [text for text in others if text.lower() not in ("true", "false")]
     return others[0] if 0 < 2 * len(others) < len(texts) else None
 
 

@@ -12,6 +12,7 @@ from glrl_fast.engine.arrays import Flags, Ints
 from glrl_fast.ids import as_index
 
 _TUPLE = re.compile(r"\([^()]*\)")
+_JOINED = re.compile(r"[\s,;|_[{]")
 _SAMPLE_CELLS, _SAMPLE_IDS = 200, 50
 
 
@@ -21,32 +22,33 @@ def split_ids(
     """(number of ids in each cell, all the ids), or None if each cell is one id."""
     if column.dtype.kind != "O":
         return None
-    distinct = column.dropna() if one_row_each else column.dropna().iloc[:10_000]
-    if any(isinstance(cell, list | np.ndarray) for cell in distinct):
-        lists = [
-            list(cell) if pd.api.types.is_list_like(cell) else [] if pd.isna(cell) else [cell]
-            for cell in column
-        ]
+    filled = column.dropna()
+    if any(isinstance(cell, list | np.ndarray) for cell in filled.iloc[:_SAMPLE_CELLS]):
+        lists = [_as_list(cell) for cell in column]
+    elif not one_row_each and is_known(as_index(filled.iloc[:_SAMPLE_CELLS])).any():
+        return None
     else:
-        joined = (
-            c for c in distinct.tolist() if isinstance(c, str) and re.search(r"[\s,;|_[{]", c)
-        )
-        separator = _separator(list(islice(joined, _SAMPLE_CELLS)), is_known, one_row_each)
+        joined = (c for c in filled.tolist() if isinstance(c, str) and _JOINED.search(c))
+        separator = _separator(list(islice(joined, _SAMPLE_CELLS)), is_known)
         if separator is None:
             return None
         lists = [_split(cell, separator) for cell in column.to_numpy(object, na_value="")]
     return np.array([len(ids) for ids in lists], np.int64), as_index(chain.from_iterable(lists))
 
 
-def _separator(
-    sample: list[str], is_known: Callable[[pd.Index], Flags], one_row_each: bool
-) -> str | None:
+def _as_list(cell: Any) -> list[Any]:
+    if isinstance(cell, list | np.ndarray):
+        return list(cell)
+    return [] if pd.isna(cell) else [cell]
+
+
+def _separator(sample: list[str], is_known: Callable[[pd.Index], Flags]) -> str | None:
     """The separator that gives the largest share of known ids. None leaves cells whole."""
     if not sample:
         return None
     marks = [mark for mark in ",;|(" if any(mark in cell for cell in sample)]
-    # Among equals the first wins: "1,0" is two ids in a trip's row, and one in a link's row.
-    candidates = [*marks, None, " ", "_"] if one_row_each else [None, *marks, " ", "_"]
+    # Among equals the first wins: "1,0" is two ids, and "1 100002" is one.
+    candidates = [*marks, None, " ", "_"]
     pieces = [
         sample if mark is None else [i for cell in sample for i in _split(cell, mark)[:_SAMPLE_IDS]]
         for mark in candidates

@@ -78,9 +78,11 @@ def _read_rows(
         # Nothing between two tabs is a missing value if the row then fits, and else padding.
         if len(fields[i]) <= row.count("\t") and row.count("\t") + 1 in (width, len(header)):
             fields[i] = [field.strip() or "nan" for field in row.split("\t")]
-    table = pd.DataFrame(fields, index=list(rows), dtype=object)
-    if len(short := table.index[table.iloc[:, -1].isna()]):
+    width = max(map(len, fields))
+    if short := [number for number, row in zip(rows, fields, strict=True) if len(row) < width]:
         warn(f"{path}: Lines {first_few(short, len(short))} lack their last values.")
+        fields = [row + ["nan"] * (width - len(row)) for row in fields]
+    table = pd.DataFrame(fields, index=list(rows), dtype=object)
     return header, table.apply(_numbers)
 
 
@@ -88,9 +90,9 @@ def _numbers(column: pd.Series) -> pd.Series:
     for dtype in (np.int64, float):
         try:
             return column.astype(dtype)
-        except (ValueError, TypeError, OverflowError):
+        except (ValueError, OverflowError):
             continue
-    texts = column.fillna("nan").str.replace("−", "-")
+    texts = column.str.replace("−", "-")
     if cells.decimal_marks(texts[texts != "nan"].tolist()) == ",":
         return pd.Series(cells.as_numbers(texts.tolist(), ","), column.index)
     bad = pd.to_numeric(column, errors="coerce").isna() & (texts != "nan")

@@ -11,6 +11,7 @@ from glrl_fast.columns import find_column, vocabulary
 from glrl_fast.engine.arrays import Flags, Ints, starts_of
 from glrl_fast.errors import InputError, warn
 from glrl_fast.ids import as_index, clean_ids
+from glrl_fast.io.cells import NARROW
 from glrl_fast.io.delimited import Expected, find_header, parse_table
 from glrl_fast.io.id_lists import split_ids
 from glrl_fast.io.tables import NOT_TEXT, read_table
@@ -106,7 +107,7 @@ def _read_text_table(
     if header.n_known > 1 or not _starts_with_ids(text, network):
         return parse_table(text, header, expected, path)
     lines = [line.rstrip(' \t,;|"').lstrip(' \t"') for line in text.split("\n")]
-    lines = [line for line in lines if line]
+    lines = [line if line.isascii() else line.translate(NARROW) for line in lines if line]
     if network.link_indices([-1])[0] < 0:
         lines = [_without_end_marks(line) for line in lines]
     return pd.DataFrame({None: pd.Series(lines, dtype=object)})
@@ -114,7 +115,7 @@ def _read_text_table(
 
 def _starts_with_ids(text: str, network: Network) -> bool:
     line = text[:10_000].lstrip(' \t\n,;|"').partition("\n")[0]
-    if re.fullmatch(r'[-.0-9\s,;|_"()\[\]]+', line):
+    if re.fullmatch(r'[-−－.\d\s,;|_"()\[\]]+', line):
         return True
     words = re.findall(r"[^\s,;|\"'\[\]]+", line)[:2]
     return bool(words) and bool(
@@ -125,7 +126,7 @@ def _starts_with_ids(text: str, network: Network) -> bool:
 def _without_end_marks(line: str) -> str:
     """Some programs end each path with −1, or pad it with several."""
     # Matched on the reversed line, which takes linear time.
-    marks = re.match(r'(?:(?:0+\.)?1[-−]"?(?:[\s,;|_"]+|$))*', line[::-1])
+    marks = re.match(r'(?:(?:0+\.)?1-"?(?:[\s,;|_"]+|$))*', line[::-1])
     return line[: len(line) - marks.end()] if marks else line
 
 

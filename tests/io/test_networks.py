@@ -75,6 +75,25 @@ def test_links_without_ids_count_from_one(save):
         }
 
 
+@pytest.mark.parametrize("suffix", ["shp", "geojson", "fgb", "sqlite", "parquet"])
+def test_gis_files(tmp_path, suffix):
+    geopandas = pytest.importorskip("geopandas")
+    lines = geopandas.GeoSeries.from_wkt(
+        ["LINESTRING (0 0, 9 0)", "LINESTRING (9 0, 9 9)"], crs=3857
+    )
+    table = geopandas.GeoDataFrame(
+        {"id": [7, 8], "source": [1, 2], "target": [2, 3]}, geometry=lines
+    )
+    path = tmp_path / f"roads.{suffix}"
+    if suffix == "parquet":
+        table.to_parquet(path)
+    else:
+        table.to_file(path, driver="SQLite" if suffix == "sqlite" else None)
+    network = read_network(path)
+    assert network.turns[["from_link", "to_link", "turn_angle"]].to_numpy().tolist() == [[7, 8, 90]]
+    assert network.crs == "EPSG:3857"
+
+
 def test_geopackage_with_nodes_in_another_system(tmp_path):
     geopandas = pytest.importorskip("geopandas")
     lines = geopandas.GeoSeries.from_wkt(

@@ -48,6 +48,12 @@ def test_an_empty_field_does_not_shift_the_others(save):
     np.testing.assert_array_equal(links.loc[2], [2**31, 1, 9, np.nan, 1])
 
 
+def test_short_rows_are_named(save):
+    with pytest.warns(GlrlWarning, match="Lines 8 lack their last values"):
+        links = read_network(save(NET.replace("3\t2\t;", "3"), "a_net.tntp")).links
+    np.testing.assert_array_equal(links["free_flow_time"], [0, 1, np.nan])
+
+
 def test_node_file_without_a_header(save):
     save("1 5 6 ;\n2147483648 7 8;\n", "a_node.tntp")
     assert read_network(save(NET, "a_net.tntp").parent).nodes["y"].tolist() == [6, 8]

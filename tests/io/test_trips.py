@@ -21,6 +21,7 @@ from glrl_fast import GlrlWarning, InputError, read_network, read_paths
         "links\n1 2 3\n2\n",
         "1,2,3,-1\n2,-1,-1,-1\n",
         "1 2 3\n\n2\n",
+        "１,２,３,－１\n2.0,-1.0\n",
     ],
 )
 def test_layouts(save, chain, text):
@@ -33,6 +34,13 @@ def test_layouts(save, chain, text):
 def test_ids_that_are_easily_broken(save, chain, ids):
     for text in 'id,links\n1,"{},{}"\n2,{}\n', "id,link\n1,{}\n1,{}\n2,{}\n":
         assert read_paths(save(text.format(*ids)), chain(ids)).sequences() == [ids[:2], ids[2:]]
+
+
+def test_one_stray_cell_does_not_change_the_layout(save, chain):
+    path = save("id,link\n1,101 102\n1,102 103\n2,101 104\n")
+    with pytest.warns(GlrlWarning, match="there is no link 101 104"):
+        paths = read_paths(path, chain(["101 102", "102 103", "103 104"]), on_error="drop")
+    assert paths.sequences() == [["101 102", "102 103"]]
 
 
 def test_a_list_is_not_a_decimal_number(save, chain):
