@@ -64,6 +64,18 @@ class Topology:
             waiting = waiting[(gap != 0) & (low[waiting] < high[waiting])]
         return found
 
+    def moves(self, from_nodes: bool) -> tuple[Ints, Ints]:
+        """The links that can be entered from each *place*, as a ragged array that begins with the
+        turns. A place is a link, or n_links + an origin: a node, or else a given first link.
+        """
+        start, entered = np.arange(self.n_links + 1), np.arange(self.n_links, dtype=np.int32)
+        if from_nodes:
+            start, entered = self.out_start, self.out_links
+        return (
+            np.concatenate([self.turn_start[:-1], self.n_turns + start]),
+            np.concatenate([self.turn_to, entered]),
+        )
+
     def derived(self, build: "Callable[[Topology], Derived]") -> Derived:
         """build(self), computed once: orderings serve every model and scenario on a network."""
         if build not in self._derived:

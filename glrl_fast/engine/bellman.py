@@ -1,0 +1,130 @@
+"""What the discounted and the prism solvers share: one Bellman update for LANES destinations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine import threads
+from glrl_fast.engine.arrays import Flags, Floats, Ints
+from glrl_fast.engine.assembly import turn_weights, utility_gradient
+from glrl_fast.engine.choices import Tally
+from glrl_fast.engine.compiling import inlined, subroutine
+from glrl_fast.engine.dense import LOWEST, fill, nothing
+from glrl_fast.engine.design import Utility
+from glrl_fast.engine.memory import Workspace
+from glrl_fast.engine.observations import Observations, Stops
+from glrl_fast.engine.reachability import predecessors, spread
+from glrl_fast.engine.simd import LANES, Pointer, Value, at, exp, fma, load, log, maximum, splat
+from glrl_fast.engine.topology import Topology
+
+
+class Graph(NamedTuple):
+    turn_start: Ints  # (links + 1,)
+    turn_to: Ints  # (turns,)
+    weight: Floats  # (turns,) M, or its logarithm
+    before_start: Ints  # (links + 1,) into before
+    before: Ints  # the links from which each is entered
+    usable: Flags  # (links,)
+    gamma: float
+    in_logs: bool
+
+    @staticmethod
+    def of(topology: Topology, utility: Utility, gamma: float, in_logs: bool) -> "Graph":
+        weight = turn_weights(topology, utility, in_logs, np.empty(topology.n_turns))
+        before = topology.derived(predecessors)
+        usable = utility.link > -np.inf
+        return Graph(topology.turn_start, topology.turn_to, weight, *before, usable, gamma, in_logs)
+
+
+@subroutine
+def set_stops(
+    graph: Graph, stops: Stops, block: int, unseen: Flags, order_out: Ints, b_out: Floats
+) -> int:
+    """Fill b (links, LANES). List and count the links that can reach a stop, nearest first."""
+    begin, end = stops.block_start[block], stops.block_start[block + 1]
+    fill(at(b_out, 0), len(b_out), nothing(graph.in_logs))
+    for stop in range(begin, end):
+        b_out[stops.link[stop] * LANES + stops.lane[stop]] = 0.0 if graph.in_logs else 1.0
+    for link in range(len(unseen)):
+        unseen[link] = graph.usable[link]
+    return spread(graph.before_start, graph.before, stops.link[begin:end], unseen, order_out)
+
+
+@inlined
+def update(graph: Graph, link: int, b: Pointer, ahead: Pointer) -> Value:
+    """z(k) = b_k + Σ_a M[k, a]·ahead(a), where ahead = z^γ; or the same in logarithms."""
+    turn_start, turn_to, weight = (
+        at(graph.turn_start, link),
+        at(graph.turn_to, 0),
+        at(graph.weight, 0),
+    )
+    z = load(b, link * LANES)
+    if not graph.in_logs:
+        for turn in range(turn_start[0], turn_start[1]):
+            z = fma(splat(weight[turn]), load(ahead, turn_to[turn] * LANES), z)
+        return z
+    largest = maximum(z, splat(LOWEST))
+    for turn in range(turn_start[0], turn_start[1]):
+        largest = maximum(splat(weight[turn]) + load(ahead, turn_to[turn] * LANES), largest)
+    scaled = exp(z - largest)
+    for turn in range(turn_start[0], turn_start[1]):
+        scaled = scaled + exp(splat(weight[turn]) + load(ahead, turn_to[turn] * LANES) - largest)
+    return largest + log(scaled)
+
+
+@inlined
+def reciprocal(z: Value, in_logs: bool) -> Value:
+    """1/z, but finite where z is zero, so that `share` is zero there."""
+    return (
+        splat(0.0) - maximum(z, splat(LOWEST))
+        if in_logs
+        else splat(1.0) / maximum(z, splat(1e-300))
+    )
+
+
+@inlined
+def share(weight: float, ahead: Value, over_z: Value, in_logs: bool) -> Value:
+    """The global choice probability P(a|k) = M[k, a]·ahead(a)/z(k), as a plain number."""
+    return exp(splat(weight) + ahead + over_z) if in_logs else splat(weight) * ahead * over_z
+
+
+@inlined
+def finite_log(log_z: Value) -> Value:
+    """Keeps 0·(−∞) out of the derivative by γ."""
+    return maximum(log_z, splat(LOWEST))
+
+
+def search_scratch(n_links: int) -> tuple[Flags, Ints]:
+    return np.empty(n_links, bool), np.empty(n_links, np.int32)
+
+
+class BellmanSolver:
+    """Runs `score_group`, which adds ∂LL/∂log M (turns,) to its last argument, over the groups."""
+
+    def __init__(
+        self, name: str, topology: Topology, observations: Observations, in_logs: bool
+    ) -> None:
+        self.name, self.topology, self.observations = name, topology, observations
+        self.in_logs = in_logs
+
+    def score_group(
+        self, graph: Graph, tally: Tally, group: int, workspace: Workspace, worker: int, out: Floats
+    ) -> None:
+        raise NotImplementedError
+
+    def score(
+        self, utility: Utility, gamma: float, tally: Tally, workspace: Workspace
+    ) -> Utility | None:
+        topology, n_groups = self.topology, self.observations.n_groups
+        graph = Graph.of(topology, utility, gamma, self.in_logs)
+        by_turn = workspace.buffer("products", n_groups * topology.n_turns).reshape(n_groups, -1)
+        by_turn.fill(0.0)
+        threads.run(
+            lambda group, worker: self.score_group(
+                graph, tally, group, workspace, worker, by_turn[group]
+            ),
+            n_groups,
+            workspace.threads,
+            long=True,
+        )
+        return utility_gradient(topology, by_turn.sum(axis=0)) if tally.wants_gradient else None

@@ -1,0 +1,102 @@
+"""The global utility as a linear function of its coefficients, and the way back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.arrays import Flags, Floats, Ints
+from glrl_fast.engine.compiling import kernel, subroutine
+from glrl_fast.engine.simd import LANES, at, fma, load_first, splat, store_first, total
+
+STRIP = 2048  # items that stay in the first-level cache while every attribute passes over them
+
+
+class Utility(NamedTuple):
+    """u(a|k) = link[a] + uturn·[k → a is a U-turn] + turn[k → a], or a gradient of that form."""
+
+    link: Floats  # (links,)
+    uturn: float
+    turn: Floats  # (turns,), or empty
+
+    def equals(self, other: "Utility") -> bool:
+        same_arrays = np.array_equal(self.link, other.link) and np.array_equal(
+            self.turn, other.turn
+        )
+        return same_arrays and self.uturn == other.uturn
+
+
+@subroutine
+def combine(columns: Floats, begin: int, end: int, coefficients: Floats, out: Floats) -> None:
+    """out[i] = Σ_j coefficients[j]·columns[j, i] for begin ≤ i < end. BLAS would start threads."""
+    target = at(out, 0)
+    for strip in range(begin, end, STRIP):
+        stop = min(strip + STRIP, end)
+        for i in range(strip, stop):
+            target[i] = 0.0
+        for j in range(len(coefficients)):
+            column, factor = at(columns, j * columns.shape[1]), splat(coefficients[j])
+            for i in range(strip, stop, LANES):
+                values, old = load_first(column, i, stop - i), load_first(target, i, stop - i)
+                store_first(target, i, stop - i, fma(factor, values, old))
+
+
+@subroutine
+def project(columns: Floats, begin: int, end: int, weights: Floats, out: Floats) -> None:
+    """out[j] += Σ_i columns[j, i]·weights[i] for begin ≤ i < end."""
+    for strip in range(begin, end, STRIP):
+        stop = min(strip + STRIP, end)
+        for j in range(columns.shape[0]):
+            column, sums = at(columns, j * columns.shape[1]), splat(0.0)
+            for i in range(strip, stop, LANES):
+                weight = load_first(at(weights, 0), i, stop - i)
+                sums = fma(load_first(column, i, stop - i), weight, sums)
+            out[j] += total(sums)
+
+
+@kernel
+def _combine(columns: Floats, coefficients: Floats, out: Floats) -> None:
+    combine(columns, 0, len(out), coefficients, out)
+
+
+@kernel
+def _project(columns: Floats, weights: Floats, out: Floats) -> None:
+    project(columns, 0, len(weights), weights, out)
+
+
+def combined(columns: Floats, coefficients: Floats) -> Floats:
+    """coefficients (K,) @ columns (K, n)."""
+    out = np.empty(columns.shape[1])
+    _combine(columns, coefficients, out)
+    return out
+
+
+def projected(columns: Floats, weights: Floats) -> Floats:
+    """columns (K, n) @ weights (n,)."""
+    out = np.zeros(len(columns))
+    _project(columns, weights, out)
+    return out
+
+
+class Design(NamedTuple):
+    """Attributes stored at their own level, so that link attributes cost links and not turns."""
+
+    link_terms: Ints  # which of the K coefficients go with…
+    link_columns: Floats  # …these (len(link_terms), links)
+    turn_terms: Ints
+    turn_columns: Floats  # (len(turn_terms), turns), or (0, 0)
+    uturn_multiples: Floats  # (K,) zero except for terms that are a multiple of `uturn`
+
+    def utility(self, coefficients: Floats, usable: Flags | None = None) -> Utility:
+        """Links that are not `usable` get −∞, and so take no part in the system."""
+        link = combined(self.link_columns, coefficients[self.link_terms])
+        if usable is not None:
+            link[~usable] = -np.inf
+        turn = combined(self.turn_columns, coefficients[self.turn_terms])
+        return Utility(link, float((self.uturn_multiples * coefficients).sum()), turn)
+
+    def gradient(self, by_utility: Utility) -> Floats:
+        gradient = self.uturn_multiples * by_utility.uturn
+        gradient[self.link_terms] = projected(self.link_columns, by_utility.link)
+        if len(self.turn_terms):
+            gradient[self.turn_terms] = projected(self.turn_columns, by_utility.turn)
+        return gradient

@@ -1,0 +1,253 @@
+"""The multifrontal block LU of I − N, and the same computation run backwards for gradients.
+
+It needs no pivoting, and it is ours because the sweeps must be able to visit part of the factor.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine import threads
+from glrl_fast.engine.arrays import Floats, Ints
+from glrl_fast.engine.compiling import inlined, kernel
+from glrl_fast.engine.dense import SMALLEST_PIVOT, fill, nothing, plus, product_add, sum_powers
+from glrl_fast.engine.memory import Workspace
+from glrl_fast.engine.simd import (
+    FLUSH_TO_ZERO,
+    LANES,
+    Pointer,
+    at,
+    load_first,
+    splat,
+    store,
+    store_first,
+    swap_underflow_mode,
+    total,
+)
+from glrl_fast.engine.symbolic import Fronts, Panels, Structure
+
+
+class Factor(NamedTuple):
+    """With 1 for a panel's pivots, 2 for its other rows and G = (I − N₁₁)⁻¹, `data` holds
+
+    lower = [G; N₂₁ G]   and then   upper = [Gᵀ; (G N₁₂)ᵀ],   each (f, p).
+    """
+
+    data: Floats
+    in_logs: bool
+    smallest_pivot: float  # NaN or −∞ if a number overflowed first
+    largest_sum: float  # of one panel's entries: how much the sweeps can magnify an underflow
+
+    @property
+    def exists(self) -> bool:
+        return self.smallest_pivot > SMALLEST_PIVOT
+
+    @property
+    def diverges(self) -> bool:
+        """Some cycles certainly have a total weight of one or more."""
+        return not self.exists and (self.in_logs or math.isfinite(self.smallest_pivot))
+
+    @property
+    def underflow_error(self) -> float:
+        """What underflow may have cost an entry of a solution, with a wide margin."""
+        return 1e-295 * self.largest_sum**4 if self.largest_sum < 1e70 else math.inf
+
+
+@inlined
+def _link_to_parent(fronts: Fronts, work: Floats, child: int) -> tuple:
+    """The child's boundary block and row step, the parent's matrix and step, and the row map."""
+    size, pivots, parent = fronts.size[child], fronts.pivots[child], fronts.parent[child]
+    block = at(work, fronts.work_start[child] + pivots * (size + 1))
+    places = at(fronts.row_in_parent, fronts.row_start[child] + pivots)
+    return block, size, at(work, fronts.work_start[parent]), fronts.size[parent], places
+
+
+@inlined
+def _add_to_parent(fronts: Fronts, work: Floats, child: int, in_logs: bool) -> None:
+    block, step, matrix, matrix_step, places = _link_to_parent(fronts, work, child)
+    count = step - fronts.pivots[child]
+    for i in range(count):
+        source, target = at(block, i * step), at(matrix, places[i] * matrix_step)
+        for j in range(count):
+            if in_logs:
+                target[places[j]] = np.logaddexp(target[places[j]], source[j])
+            else:
+                target[places[j]] += source[j]
+
+
+@inlined
+def _eliminate(
+    corner: Pointer, step: int, p: int, f: int,
+    lower: Pointer, block: Pointer, counting: Pointer, in_logs: bool,
+) -> float:  # fmt: skip
+    """Store a panel, and do N₂₂ += N₂₁ G N₁₂ on the (f, f) matrix at `corner`."""
+    for i in range(p):
+        store(block, i * LANES, load_first(corner, i * step, p))
+    pivot = sum_powers(block, p, in_logs)
+    upper, rest = at(lower, f * p), f - p
+    fill(lower, 2 * f * p, nothing(in_logs))
+    for i in range(p):
+        for j in range(p):
+            lower[i * p + j] = upper[j * p + i] = block[i * LANES + j]
+    n21, n12, n22 = at(corner, p * step), at(corner, p), at(corner, p * step + p)
+    product_add(at(lower, p * p), p, n21, step, 1, block, LANES, rest, p, p, counting, in_logs)
+    product_add(at(upper, p * p), p, n12, 1, step, upper, p, rest, p, p, counting, in_logs)
+    product_add(n22, step, at(lower, p * p), p, 1, n12, step, rest, rest, p, counting, in_logs)
+    return pivot
+
+
+@kernel
+def _factor_fronts(
+    fronts: Fronts, panels: Panels, begin: int, end: int, values: Floats, in_logs: bool,
+    work: Floats, block: Floats, data_out: Floats,
+) -> tuple[float, float]:  # fmt: skip
+    """Eliminate fronts begin … end − 1 of N, whose entries are `values`; see `Factor`."""
+    mode = swap_underflow_mode(FLUSH_TO_ZERO)
+    smallest, largest = 1.0, 1.0
+    for front in range(begin, end):
+        size, matrix = fronts.size[front], at(work, fronts.work_start[front])
+        first_child, end_child = fronts.child_start[front], fronts.child_start[front + 1]
+        if fronts.is_top[front] or first_child == end_child:
+            fill(matrix, size * size, nothing(in_logs))
+            for child in range(first_child, end_child):
+                _add_to_parent(fronts, work, np.int64(fronts.children[child]), in_logs)
+        for entry in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
+            place, value = fronts.entry_place[entry], values[fronts.entries[entry]]
+            matrix[place] = np.logaddexp(matrix[place], value) if in_logs else matrix[place] + value
+
+        for panel in range(fronts.panel_start[front], fronts.panel_start[front + 1]):
+            p, f = panels.pivots[panel], panels.size[panel]
+            corner, data = (
+                at(matrix, (size - f) * (size + 1)),
+                at(data_out, panels.data_start[panel]),
+            )
+            pivot = _eliminate(
+                corner, size, p, f, data, at(block, 0), at(panels.counting, 0), in_logs
+            )
+            if not pivot > SMALLEST_PIVOT:
+                swap_underflow_mode(mode)
+                return pivot, largest
+            smallest, sums = min(smallest, pivot), splat(0.0)
+            for i in range(0, 2 * f * p, LANES):
+                sums = sums + load_first(data, i, 2 * f * p - i)
+            largest = max(largest, total(sums)) if total(sums) < math.inf else math.inf
+
+        parent = fronts.parent[front]
+        if parent >= 0 and not fronts.is_top[parent]:
+            if fronts.children[fronts.child_start[parent]] == front:
+                fill(
+                    at(work, fronts.work_start[parent]), fronts.size[parent] ** 2, nothing(in_logs)
+                )
+            _add_to_parent(fronts, work, front, in_logs)
+    swap_underflow_mode(mode)
+    return smallest, largest
+
+
+@inlined
+def _sum_groups(
+    target: Pointer, count: int, products: Floats, starts: Pointer, n_groups: int, in_logs: bool
+) -> None:
+    fill(target, count, nothing(in_logs))
+    for group in range(n_groups):
+        if starts[group] >= 0:
+            for i in range(0, count, LANES):
+                part = load_first(at(products, starts[group]), i, count - i)
+                store_first(
+                    target, i, count - i, plus(load_first(target, i, count - i), part, in_logs)
+                )
+
+
+@kernel
+def _reverse_fronts(
+    fronts: Fronts, panels: Panels, begin: int, end: int, data: Floats, in_logs: bool,
+    products: Floats, product_start: Ints, work: Floats, scratch: Floats, gradient_out: Floats,
+) -> None:  # fmt: skip
+    """W = Σ λ zᵀ = ∂LL/∂N on the pattern of each front, from the root down:
+
+    W₁₂ = Σ u z₂ᵀ + (N₂₁ G)ᵀ W₂₂        [W₁₁; W₂₁] = Σ λ tᵀ + [W₁₂; W₂₂] (G N₁₂)ᵀ
+
+    The sums are the sweeps' `products`; product_start (panels, 2, groups) is −1 where a group of
+    destinations has none.
+    """
+    mode = swap_underflow_mode(FLUSH_TO_ZERO)
+    n_groups, counting, sums = product_start.shape[2], at(panels.counting, 0), at(scratch, 0)
+    for front in range(end - 1, begin - 1, -1):
+        size, matrix = fronts.size[front], at(work, fronts.work_start[front])
+        if fronts.parent[front] >= 0:
+            block, _, above, above_step, places = _link_to_parent(fronts, work, front)
+            for i in range(size - fronts.pivots[front]):
+                source, target = at(above, places[i] * above_step), at(block, i * size)
+                for j in range(size - fronts.pivots[front]):
+                    target[j] = source[places[j]]
+
+        for panel in range(fronts.panel_start[front + 1] - 1, fronts.panel_start[front] - 1, -1):
+            p, f = panels.pivots[panel], panels.size[panel]
+            corner, rest = at(matrix, (size - f) * (size + 1)), f - p
+            w12, w22 = at(corner, p), at(corner, p * size + p)
+            lower = at(data, panels.data_start[panel] + p * p)
+            starts = at(product_start, 2 * panel * n_groups)
+
+            _sum_groups(sums, rest * p, products, at(starts, n_groups), n_groups, in_logs)
+            for j in range(p):
+                for i in range(rest):
+                    w12[j * size + i] = sums[i * p + j]
+            product_add(w12, size, lower, 1, p, w22, size, p, rest, rest, counting, in_logs)
+
+            _sum_groups(sums, f * p, products, starts, n_groups, in_logs)
+            product_add(sums, p, w12, size, 1, at(lower, f * p), p, f, p, rest, counting, in_logs)
+            for i in range(f):
+                store_first(corner, i * size, p, load_first(sums, i * p, p))
+
+        for entry in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
+            gradient_out[fronts.entries[entry]] = matrix[fronts.entry_place[entry]]
+    swap_underflow_mode(mode)
+
+
+def _panel_scratch(structure: Structure, workspace: Workspace, worker: int) -> Floats:
+    return workspace.buffer(("panel", worker), len(structure.panels.counting) * LANES)
+
+
+def factorize(structure: Structure, values: Floats, in_logs: bool, workspace: Workspace) -> Factor:
+    """Factor I − N, given N's entries or their logarithms. The result lives in `workspace`."""
+    data = workspace.buffer("factor", structure.factor_length)
+    work = workspace.buffer("fronts", structure.work_length)
+    results = [(1.0, 1.0)]
+    for tasks in structure.levels:
+
+        def eliminate(task: int, worker: int, tasks: list[tuple[int, int]] = tasks) -> None:
+            block = _panel_scratch(structure, workspace, worker)
+            results.append(
+                _factor_fronts(
+                    structure.fronts, structure.panels, *tasks[task], values, in_logs,
+                    work, block, data,
+                )
+            )  # fmt: skip
+
+        threads.run(eliminate, len(tasks), workspace.threads)
+        if not all(pivot > SMALLEST_PIVOT for pivot, _ in results):
+            break
+    pivots, sums = np.array(results).T
+    return Factor(data, in_logs, float(pivots.min()), float(sums.max()))
+
+
+def entry_gradient(
+    structure: Structure,
+    factor: Factor,
+    products: Floats,
+    product_start: Ints,
+    workspace: Workspace,
+) -> Floats:
+    """∂LL/∂N on each entry of N (or its logarithm), at about twice the cost of the factor."""
+    gradient = workspace.buffer("entry gradient", len(structure.fronts.entries))
+    work = workspace.buffer("fronts", structure.work_length)
+    for tasks in reversed(structure.levels):
+
+        def reverse(task: int, worker: int, tasks: list[tuple[int, int]] = tasks) -> None:
+            _reverse_fronts(
+                structure.fronts, structure.panels, *tasks[task], factor.data, factor.in_logs,
+                products, product_start, work, _panel_scratch(structure, workspace, worker), gradient,
+            )  # fmt: skip
+
+        threads.run(reverse, len(tasks), workspace.threads)
+    return gradient

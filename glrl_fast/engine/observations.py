@@ -1,0 +1,213 @@
+"""Observed paths, arranged once for every evaluation of the likelihood.
+
+Neighbouring destinations form *blocks* of LANES, which are solved together, one to a vector lane.
+Blocks form *groups*, the unit of work for a thread. A *state* is a choice that someone faced: a
+link (or an origin) and a destination. An *entry* is a value of z that some state needs. A *slot*
+holds the attributes of one option, and is shared by a group's states on the same link.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.arrays import Floats, Ints, expand, owners, starts_of, take_runs
+from glrl_fast.engine.simd import LANES
+from glrl_fast.engine.topology import Topology
+
+# Groups depend on the data alone, so that sums come out the same on any number of threads.
+MOST_GROUPS = 32
+
+# attribute(link entered, turn or −1 at an origin, path), each an array
+MoveAttribute = Callable[[Ints, Ints, Ints], Floats]
+
+
+class Trips(NamedTuple):
+    start: Ints  # (paths + 1,) into link and turn
+    link: Ints
+    turn: Ints  # by which each link was entered; −1 for first links
+    destination: Ints  # (paths,)
+    stop_start: Ints  # (destinations + 1,) into stop_link
+    stop_link: Ints
+    chooses_first_link: bool
+    kind: Ints  # (paths,) equal where the trips' own attributes are
+
+    def first_links(self, topology: Topology) -> tuple[Ints, Ints]:
+        """The links that each path could have begun with, as a ragged array."""
+        first = self.link[self.start[:-1]]
+        if self.chooses_first_link:
+            return take_runs(topology.out_start, topology.out_links, topology.tail[first])
+        return np.arange(len(first) + 1), first
+
+    def may_stop(self, destination: Ints, link: Ints, n_links: int) -> Ints:
+        stops = owners(self.stop_start).astype(np.int64) * n_links + self.stop_link
+        return np.isin(destination.astype(np.int64) * n_links + link, stops, kind="sort")
+
+
+class Stops(NamedTuple):
+    """The ones of b, block by block."""
+
+    block_start: Ints  # (blocks + 1,)
+    link: Ints
+    lane: Ints
+
+    @staticmethod
+    def of(stop_start: Ints, stop_link: Ints, destinations: Ints) -> "Stops":
+        start, link = take_runs(stop_start, stop_link, destinations)
+        block_start = np.append(start[:-1:LANES], start[-1])
+        return Stops(block_start, link.astype(np.int32), owners(start) % np.int32(LANES))
+
+
+class States(NamedTuple):
+    group_start: Ints  # (groups + 1,) into blocks
+    block_start: Ints  # (blocks + 1,) into states
+    own_entry: Ints  # (states,) z of the state's link, within its block; −1 at an origin
+    may_stop: Ints  # (states,)
+    first_slot: Ints  # (states,)
+    option_start: Ints  # (states + 1,) into option_entry
+    option_entry: Ints  # within the block
+    entry_start: Ints  # (blocks + 1,) into entries
+    slot_start: Ints  # (groups + 1,) into slots
+    slot_attributes: Floats  # (K, slots)
+
+
+class Entries(NamedTuple):
+    """Sorted by block, then stage."""
+
+    link: Ints
+    lane: Ints
+    stage: Ints  # in a prism, the most links that may remain, this one included; otherwise 1
+
+
+def _distinct(keys: Ints) -> tuple[Ints, Ints]:
+    """(one position of each distinct key, ascending by key; the rank of each key)."""
+    order = np.argsort(keys)
+    is_new = np.ones(len(keys), bool)
+    is_new[1:] = np.diff(keys[order]) != 0
+    rank = np.empty(len(keys), np.int64)
+    rank[order] = np.cumsum(is_new) - 1
+    return order[is_new], rank
+
+
+def _key(*digits: Ints) -> Ints:
+    """One integer that sorts as the non-negative digits do, the most significant first."""
+    key = digits[0].astype(np.int64)
+    for digit in digits[1:]:
+        base = int(digit.max(initial=0)) + 1
+        if int(key.max(initial=0)) * base > 2**62:
+            key = _distinct(key)[1]
+        key = key * base + digit
+    return key
+
+
+class Observations:
+    """`locality` (links,) is near for links that are near. `max_links` is by destination, or None.
+
+    If the likelihood `telescopes`, the terms of a path's links cancel and only its origin is kept.
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        trips: Trips,
+        attributes: Sequence[MoveAttribute],
+        locality: Ints,
+        telescopes: bool,
+        max_links: Ints | None,
+        blocks_per_group: int,
+    ) -> None:
+        n_links, n_paths = topology.n_links, len(trips.destination)
+        by_rank = np.argsort(
+            np.minimum.reduceat(locality[trips.stop_link], trips.stop_start[:-1]), kind="stable"
+        )
+        self.stops = Stops.of(trips.stop_start, trips.stop_link, by_rank)
+        self.n_blocks = len(self.stops.block_start) - 1
+        # A power of two shares out evenly among the usual numbers of cores.
+        n_groups = 2 ** int(np.log2(max(self.n_blocks / blocks_per_group, 2)))
+        self.n_groups = min(n_groups, MOST_GROUPS, self.n_blocks)
+        group_start = np.arange(self.n_groups + 1) * self.n_blocks // self.n_groups
+        self.group_of_block = owners(group_start)
+        block_of_path, lane_of_path = np.divmod(np.argsort(by_rank)[trips.destination], LANES)
+
+        # Steps: each path's origin, then its links.
+        self.step_start = np.arange(n_paths + 1) + (0 if telescopes else trips.start)
+        path = owners(self.step_start)
+        links_behind = np.arange(len(path)) - self.step_start[path]
+        link = trips.link[trips.start[path] + np.maximum(links_behind - 1, 0)].astype(np.int64)
+        origin = topology.tail[link] if trips.chooses_first_link else link
+        place = np.where(links_behind == 0, n_links + origin, link)
+        stage = np.ones_like(link)  # of the options
+        if max_links is not None:
+            stage = max_links[trips.destination[path]] - links_behind
+        kept, state_of_step = _distinct(
+            _key(block_of_path[path], stage, place, lane_of_path[path], trips.kind[path])
+        )
+        self.state_of_step = state_of_step.astype(np.int32)
+        path, link, place, stage = path[kept], link[kept], place[kept], stage[kept]
+        block, lane, on_link = block_of_path[path], lane_of_path[path], place < n_links
+
+        move_start, move_link = topology.moves(trips.chooses_first_link)
+        n_moves = move_start[place + 1] - move_start[place]
+
+        group = self.group_of_block[block]
+        sharing, share_of_state = _distinct(_key(group, place, trips.kind[path]))
+        first_slot = starts_of(n_moves[sharing])
+        slot_move = expand(move_start[place[sharing]], n_moves[sharing])
+        slot_turn = np.where(slot_move < topology.n_turns, slot_move, -1)
+        slot_path = np.repeat(path[sharing], n_moves[sharing])
+        slot_attributes = _tabulate(attributes, trips, move_link[slot_move], slot_turn, slot_path)
+        self.path_attributes = np.zeros((len(attributes), n_paths))
+        for j, attribute in enumerate(attributes):  # one at a time, as there are many steps
+            along = _tabulate([attribute], trips, trips.link, trips.turn, owners(trips.start))
+            self.path_attributes[j] = np.add.reduceat(along[0], trips.start[:-1])
+
+        n_options = np.where(stage > 0, n_moves, 0)  # on a prism's last link one can only stop
+        option_start = starts_of(n_options)
+        state = np.concatenate([owners(option_start), np.flatnonzero(on_link)])
+        needed = np.concatenate([move_link[expand(move_start[place], n_options)], link[on_link]])
+        needed_stage = stage[state]
+        needed_stage[option_start[-1] :] += max_links is not None
+        kept, entry = _distinct(_key(block[state], needed_stage, needed, lane[state]))
+        self.entries = Entries(
+            *(
+                column.astype(np.int32)
+                for column in (needed[kept], lane[state[kept]], needed_stage[kept])
+            )
+        )
+        entry_start = starts_of(np.bincount(block[state[kept]]))
+        entry = (entry - entry_start[block[state]]).astype(np.int32)
+        own_entry = np.full(len(path), -1, np.int32)
+        own_entry[on_link] = entry[option_start[-1] :]
+
+        self.states = States(
+            group_start,
+            starts_of(np.bincount(block)),
+            own_entry,
+            on_link & trips.may_stop(trips.destination[path], link, n_links),
+            first_slot[share_of_state],
+            option_start,
+            entry[: option_start[-1]].copy(),
+            entry_start,
+            first_slot[starts_of(np.bincount(group[sharing]))],
+            slot_attributes,
+        )
+        self.widest_block = int(max(np.diff(entry_start).max(), np.bincount(block).max()))
+
+    def state_weights(self, path_weights: Floats) -> Floats:
+        by_step = np.repeat(path_weights, np.diff(self.step_start))
+        return np.asarray(np.bincount(self.state_of_step, by_step), float)
+
+    def sum_over_paths(self, by_state: Floats) -> Floats:
+        return np.add.reduceat(by_state.take(self.state_of_step), self.step_start[:-1])
+
+
+def _tabulate(
+    attributes: Sequence[MoveAttribute], trips: Trips, link: Ints, turn: Ints, path: Ints
+) -> Floats:
+    """Attributes (K, moves). They are zero on a first link that is given, not chosen."""
+    chosen = slice(None) if trips.chooses_first_link else np.flatnonzero(turn >= 0)
+    table = np.zeros((len(attributes), len(link)))
+    moves = link[chosen], turn[chosen], path[chosen]
+    for j, attribute in enumerate(attributes):
+        table[j, chosen] = attribute(*moves)
+    return table

@@ -1,0 +1,121 @@
+"""Which links can be used on the way from where to where."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from glrl_fast.engine.arrays import Flags, Ints, group_by, owners, take_runs
+from glrl_fast.engine.compiling import kernel, subroutine
+from glrl_fast.engine.topology import Topology
+
+
+@subroutine
+def spread(start: Ints, items: Ints, seeds: Ints, unseen: Flags, order_out: Ints) -> int:
+    """List what is `unseen` breadth first from the seeds, marking it seen. Returns the count."""
+    count = 0
+    for seed in seeds:
+        if unseen[seed]:
+            unseen[seed], order_out[count] = False, seed
+            count += 1
+    done = 0
+    while done < count:
+        for edge in range(start[order_out[done]], start[order_out[done] + 1]):
+            if unseen[items[edge]]:
+                unseen[items[edge]], order_out[count] = False, items[edge]
+                count += 1
+        done += 1
+    return count
+
+
+@kernel
+def _spread(start: Ints, items: Ints, seeds: Ints, unseen: Flags, order_out: Ints) -> int:
+    return spread(start, items, seeds, unseen, order_out)
+
+
+def predecessors(topology: Topology) -> tuple[Ints, Ints]:
+    """For each link, the links from which it is entered, as a ragged array."""
+    start, turns = group_by(topology.turn_to, topology.n_links)
+    return start, topology.turn_from[turns]
+
+
+def strong_components(n: int, sources: Ints, targets: Ints) -> tuple[Ints, Flags]:
+    """(component of each of n vertices, whether each component holds a cycle)."""
+    graph = sparse.csr_array((np.ones(len(sources)), (sources, targets)), shape=(n, n))
+    count, component = csgraph.connected_components(graph, connection="strong")
+    is_cyclic = np.zeros(count, bool)
+    is_cyclic[component[sources][component[sources] == component[targets]]] = True
+    return component, is_cyclic
+
+
+class Components:
+    """The strongly connected sets of links, and the one-way turns between them."""
+
+    def __init__(self, topology: Topology) -> None:
+        self.of_link, self.is_cyclic = strong_components(
+            topology.n_links, topology.turn_from, topology.turn_to
+        )
+        left, entered = self.of_link[topology.turn_from], self.of_link[topology.turn_to]
+        left, entered = left[left != entered], entered[left != entered]
+        self._edges = []
+        for source, target in ((left, entered), (entered, left)):
+            start, edges = group_by(source, len(self.is_cyclic))
+            self._edges.append((start, target[edges]))
+
+    def reach(self, seeds: Ints, backwards: bool = False) -> Flags:
+        """The components that can be reached from the seed components, or that can reach them."""
+        unseen = np.ones(len(self.is_cyclic), bool)
+        order = np.empty(len(unseen), np.int32)
+        _spread(*self._edges[backwards], np.array(seeds, np.int32), unseen, order)
+        return ~unseen
+
+
+class Journeys:
+    """Pairs of a set of first links and a set of last links, each given as a ragged array."""
+
+    def __init__(
+        self, topology: Topology, first: tuple[Ints, Ints], last: tuple[Ints, Ints]
+    ) -> None:
+        self.components = topology.derived(Components)
+        self.n = len(first[0]) - 1
+        self._ends = [
+            (owners(start), self.components.of_link[links]) for start, links in (first, last)
+        ]
+
+    def _through(self, component: int) -> Flags:
+        """Which journeys can pass through a component."""
+        passes = np.ones(self.n, bool)
+        for (journey, ends), backwards in zip(self._ends, (True, False), strict=True):
+            joined = self.components.reach(np.array([component]), backwards)[ends]
+            passes &= np.bincount(journey[joined], minlength=self.n) > 0
+        return passes
+
+    def _shared(self) -> tuple[Ints, Ints]:
+        """(journey, component) wherever a journey can start and end in one component."""
+        count = len(self.components.is_cyclic)
+        keys = [journey.astype(np.int64) * count + ends for journey, ends in self._ends]
+        return np.divmod(keys[0][np.isin(keys[0], keys[1])], count)
+
+    def usable_links(self) -> Flags:
+        """False on the cycles that no journey can use, which must not decide feasibility."""
+        components, (_, firsts), (_, lasts) = self.components, *self._ends
+        usable = components.reach(firsts) & components.reach(lasts, backwards=True)
+        doubtful = usable & components.is_cyclic
+        doubtful[self._shared()[1]] = False
+        for component in np.flatnonzero(doubtful):
+            usable[component] = self._through(component).any()
+        return (usable | ~components.is_cyclic)[components.of_link]
+
+    def possible(self) -> Flags:
+        """Which journeys have a path."""
+        possible = np.zeros(self.n, bool)
+        possible[self._shared()[0]] = True
+        possible |= self._through(int(np.bincount(self.components.of_link).argmax()))
+        (first_of, firsts), (last_of, lasts) = self._ends
+        last_start, by_last = group_by(lasts, len(self.components.is_cyclic))
+        first_start = np.searchsorted(first_of, np.arange(self.n + 1))
+        for component in np.unique(lasts[~possible[last_of]]):
+            ending = last_of[by_last[last_start[component] : last_start[component + 1]]]
+            start, starts_in = take_runs(first_start, firsts, ending)
+            reaches = self.components.reach(np.array([component]), backwards=True)[starts_in]
+            possible[ending[owners(start)[reaches]]] = True
+        return possible

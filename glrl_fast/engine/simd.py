@@ -1,0 +1,248 @@
+"""Vectors of 16 floats, and raw pointers, for Numba.
+
+Written by hand because Numba vectorises neither exp and log nor register-blocked products. LLVM
+splits each vector over the registers that the CPU has: two with AVX-512, four with AVX2, eight
+with SSE2 or NEON.
+"""
+
+import inspect
+import math
+import operator
+import platform
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+_FLOAT, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
+_LANE_NUMBERS = ir.Constant(_INTS, list(range(LANES)))
+
+Builder = Any  # llvmlite's IRBuilder
+Value = Any  # an LLVM value here; in a kernel's annotations, a vector
+Pointer = Any
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("glrl_fast.Vector")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+vector, address, integer = _VectorType(), types.CPointer(types.float64), types.int64
+
+
+def operation(signature: Any) -> Callable[[Callable[..., Value]], Any]:
+    """Make emit(builder, *arguments) callable from kernels. `.emit` stays, for other operations."""
+
+    def decorate(emit: Callable[..., Value]) -> Any:
+        def lower(context: Any, builder: Builder, _: Any, arguments: Any) -> Value:
+            result = emit(builder, *arguments)
+            return context.get_dummy_value() if result is None else result
+
+        def declare(*_: Any) -> Any:
+            return signature, lower
+
+        declare.__name__ = emit.__name__
+        declare.__signature__ = inspect.signature(emit)  # type: ignore[attr-defined]
+        compiled = intrinsic(declare)
+        compiled.emit = emit
+        return compiled
+
+    return decorate
+
+
+def _call(builder: Builder, name: str, result_type: Any, *arguments: Value) -> Value:
+    function_type = ir.FunctionType(result_type, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, function_type, name)
+    return builder.call(function, arguments)
+
+
+def _floats(value: float) -> Value:
+    return ir.Constant(_FLOATS, [value] * LANES)
+
+
+def _ints(value: int) -> Value:
+    return ir.Constant(_INTS, [value] * LANES)
+
+
+def _lanes_where(builder: Builder, comparison: str, number: Value) -> Value:
+    return builder.icmp_signed(comparison, _LANE_NUMBERS, splat.emit(builder, number))
+
+
+@intrinsic
+def at(_: Any, base: Any, offset: Any) -> Any:
+    """A pointer `offset` items into a contiguous array, or past another pointer."""
+
+    def emit(context: Any, builder: Builder, signature: Any, arguments: Any) -> Value:
+        start = arguments[0]
+        if isinstance(base, types.Array):
+            start = context.make_array(base)(context, builder, start).data
+        return builder.gep(start, [arguments[1]])
+
+    if isinstance(base, types.Array) and base.layout != "C":
+        return None
+    return types.CPointer(base.dtype)(base, integer), emit
+
+
+@operation(vector(types.float64))
+def splat(builder: Builder, value: Value) -> Value:
+    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    first = builder.insert_element(empty, value, _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), None))
+
+
+@operation(vector(address, integer))
+def load(builder: Builder, base: Value, offset: Value) -> Value:
+    place = builder.bitcast(builder.gep(base, [offset]), _FLOATS.as_pointer())
+    return builder.load(place, align=8)
+
+
+@operation(types.void(address, integer, vector))
+def store(builder: Builder, base: Value, offset: Value, value: Value) -> None:
+    builder.store(value, builder.bitcast(builder.gep(base, [offset]), _FLOATS.as_pointer()), 8)
+
+
+@operation(vector(address, integer, integer))
+def load_first(builder: Builder, base: Value, offset: Value, count: Value) -> Value:
+    """Read `count` lanes at most; the others are zero."""
+    place = builder.bitcast(builder.gep(base, [offset]), _FLOATS.as_pointer())
+    mask = _lanes_where(builder, "<", count)
+    name = f"llvm.masked.load.v{LANES}f64.p0"
+    return _call(builder, name, _FLOATS, place, _INT32(8), mask, _floats(0.0))
+
+
+@operation(types.void(address, integer, integer, vector))
+def store_first(builder: Builder, base: Value, offset: Value, count: Value, value: Value) -> None:
+    place = builder.bitcast(builder.gep(base, [offset]), _FLOATS.as_pointer())
+    mask = _lanes_where(builder, "<", count)
+    _call(
+        builder, f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), value, place, _INT32(8), mask
+    )
+
+
+@operation(vector(vector, integer, types.float64))
+def with_lane(builder: Builder, values: Value, lane: Value, value: Value) -> Value:
+    return builder.select(_lanes_where(builder, "==", lane), splat.emit(builder, value), values)
+
+
+@operation(vector(vector, vector, vector))
+def fma(builder: Builder, left: Value, right: Value, addend: Value) -> Value:
+    """left · right + addend"""
+    return _call(builder, f"llvm.fmuladd.v{LANES}f64", _FLOATS, left, right, addend)
+
+
+@operation(vector(vector, vector, vector, vector))
+def if_greater(builder: Builder, left: Value, right: Value, yes: Value, no: Value) -> Value:
+    """In each lane, `yes` if left > right; otherwise, and for NaN, `no`."""
+    return builder.select(builder.fcmp_ordered(">", left, right), yes, no)
+
+
+@operation(vector(vector, vector))
+def maximum(builder: Builder, left: Value, right: Value) -> Value:
+    return if_greater.emit(builder, left, right, left, right)
+
+
+@operation(vector(vector))
+def magnitude(builder: Builder, values: Value) -> Value:
+    return _call(builder, f"llvm.fabs.v{LANES}f64", _FLOATS, values)
+
+
+@operation(types.float64(vector))
+def total(builder: Builder, values: Value) -> Value:
+    """The sum of the lanes, always in the same order."""
+    width = LANES
+    while width > 1:
+        width //= 2
+        halves = (
+            ir.Constant(ir.VectorType(_INT32, width), list(range(first, first + width)))
+            for first in (0, width)
+        )
+        values = builder.fadd(*(builder.shuffle_vector(values, values, half) for half in halves))
+    return builder.extract_element(values, _INT32(0))
+
+
+def _polynomial(builder: Builder, x: Value, coefficients: list[float]) -> Value:
+    result = _floats(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = fma.emit(builder, result, x, _floats(coefficient))
+    return result
+
+
+_LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # its multiples are exact
+_LN2_LOW = 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2**52  # adding it leaves a rounded integer in the low bits
+
+
+@operation(vector(vector))
+def exp(builder: Builder, x: Value) -> Value:
+    """e^x = 2^n · e^r with |r| ≤ ½ ln 2. It is 0 below −708 and ∞ above 709."""
+    shifted = fma.emit(builder, x, _floats(1 / math.log(2)), _floats(_ROUNDER))
+    n = builder.fsub(shifted, _floats(_ROUNDER))
+    r = fma.emit(builder, n, _floats(-_LN2_LOW), fma.emit(builder, n, _floats(-_LN2_HIGH), x))
+    series = _polynomial(builder, r, [1 / math.factorial(power) for power in range(14)])
+    exponent = builder.shl(builder.add(builder.bitcast(shifted, _INTS), _ints(1023)), _ints(52))
+    result = builder.fmul(series, builder.bitcast(exponent, _FLOATS))
+    result = if_greater.emit(builder, _floats(-708.0), x, _floats(0.0), result)
+    return if_greater.emit(builder, x, _floats(709.0), _floats(math.inf), result)
+
+
+@operation(vector(vector))
+def log(builder: Builder, x: Value) -> Value:
+    """ln x = n ln 2 + 2 atanh((m − 1)/(m + 1)) for x = 2^n · m. It is −∞ below normal floats."""
+    bits = builder.bitcast(x, _INTS)
+    root_half = builder.bitcast(_floats(math.sqrt(0.5)), _INTS)
+    exponent = builder.ashr(builder.sub(bits, root_half), _ints(52))
+    m = builder.bitcast(builder.sub(bits, builder.shl(exponent, _ints(52))), _FLOATS)
+    n = builder.sitofp(builder.trunc(exponent, ir.VectorType(_INT32, LANES)), _FLOATS)
+    s = builder.fdiv(builder.fsub(m, _floats(1.0)), builder.fadd(m, _floats(1.0)))
+    series = _polynomial(builder, builder.fmul(s, s), [2 / odd for odd in range(1, 23, 2)])
+    low = fma.emit(builder, s, series, builder.fmul(n, _floats(_LN2_LOW)))
+    result = fma.emit(builder, n, _floats(_LN2_HIGH), low)
+    result = if_greater.emit(builder, _floats(2.0**-1022), x, _floats(-math.inf), result)
+    return if_greater.emit(builder, _floats(math.inf), x, result, x)
+
+
+def _define_arithmetic(python_operator: Any, instruction: str) -> None:
+    @type_callable(python_operator)
+    def _typing(context: Any) -> Any:
+        return lambda left, right: vector if left == right == vector else None
+
+    @lower_builtin(python_operator, _VectorType, _VectorType)
+    def _lowering(context: Any, builder: Builder, _: Any, arguments: Any) -> Value:
+        return getattr(builder, instruction)(*arguments)
+
+
+_define_arithmetic(operator.add, "fadd")
+_define_arithmetic(operator.sub, "fsub")
+_define_arithmetic(operator.mul, "fmul")
+_define_arithmetic(operator.truediv, "fdiv")
+
+FLUSH_TO_ZERO = 0x8000
+
+
+@operation(integer(integer))
+def swap_underflow_mode(builder: Builder, mode: Value) -> Value:
+    """Set this thread's mode (0 or FLUSH_TO_ZERO) and return the old one, to be put back.
+
+    Far from a destination z underflows, and x86 takes many cycles over each subnormal number.
+    """
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return mode
+    register = cgutils.alloca_once(builder, _INT32)
+    place = builder.bitcast(register, cgutils.voidptr_t)
+    _call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), place)
+    old = builder.load(register)
+    others = builder.and_(old, _INT32(~FLUSH_TO_ZERO))
+    builder.store(builder.or_(others, builder.trunc(mode, _INT32)), register)
+    _call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), place)
+    return builder.zext(builder.and_(old, _INT32(FLUSH_TO_ZERO)), _INT)

@@ -1,0 +1,232 @@
+"""What travellers do, given the value functions: probabilities, expected flows and random walks.
+
+p(a|k) ∝ exp(step(a|k) + r·log z(a))        p(stop|k) ∝ b_k        step = μ·(vG + vL)
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine import threads
+from glrl_fast.engine.arrays import Flags, Floats, Ints, take_runs
+from glrl_fast.engine.assembly import LinkSystem
+from glrl_fast.engine.compiling import allocating_kernel, kernel, subroutine
+from glrl_fast.engine.factorization import Factor, factorize
+from glrl_fast.engine.memory import Workspace, require_memory
+from glrl_fast.engine.simd import LANES
+from glrl_fast.engine.sweeps import solve
+from glrl_fast.engine.topology import Topology
+from glrl_fast.engine.values import Values
+
+CONSERVATION = 1e-9  # the share of travellers that rounding may lose or create
+UNLIMITED = 2**40  # links that may remain, outside a prism
+_FULL, _UNCERTAIN, _CIRCLING = -1, -2, -3
+
+
+class Behaviour(NamedTuple):
+    move_start: Ints  # (places + 1,); see `Topology.moves`
+    move_link: Ints  # (moves,)
+    step: Floats  # (moves,)
+    power: float  # r = γμ/μG
+
+
+class Party(NamedTuple):
+    """Travellers who share a destination and a behaviour."""
+
+    behaviour: Behaviour
+    lane: int
+    stop_links: Ints
+    max_links: int
+    origins: Ints  # places
+    counts: Floats  # travellers from each
+
+    def may_stop(self, n_links: int) -> Flags:
+        flags = np.zeros(n_links, bool)
+        flags[self.stop_links] = True
+        return flags
+
+
+class Uncertain(Exception):
+    """Travellers come where z is zero or has underflowed."""
+
+
+class Circling(Exception):
+    """Travellers do not arrive. The argument holds the links that they pass most."""
+
+
+@subroutine
+def _choose(
+    behaviour: Behaviour, values: Values, lane: int, remaining: int, place: int, may_stop: bool,
+    probability_out: Floats,
+) -> float:  # fmt: skip
+    """Write the probabilities of a place's moves and return that of stopping; NaN if uncertain."""
+    first, count = behaviour.move_start[place], behaviour.move_start[place + 1]
+    count, stage = count - first, min(remaining, len(values.z) - 1)
+    largest, doubt = 0.0 if may_stop else -math.inf, -math.inf
+    for i in range(count):
+        z = values.z[stage, values.row[behaviour.move_link[first + i]] * LANES + lane]
+        log_z, step = z if values.in_logs else math.log(z), behaviour.step[first + i]
+        probability_out[i] = step + behaviour.power * log_z
+        largest = max(largest, probability_out[i])
+        if log_z < values.log_error + 35.0:
+            doubt = max(doubt, step + behaviour.power * (values.log_error + 36.0))
+    if not doubt + 35.0 < largest < math.inf:
+        for i in range(count):
+            probability_out[i] = 0.0
+        return math.nan
+    stop = denominator = math.exp(-largest) if may_stop else 0.0
+    for i in range(count):
+        probability_out[i] = math.exp(probability_out[i] - largest)
+        denominator += probability_out[i]
+    for i in range(count):
+        probability_out[i] /= denominator
+    return stop / denominator
+
+
+@kernel
+def _choose_all(
+    behaviour: Behaviour, values: Values, lane: int, remaining: int, places: Ints, may_stop: Flags,
+    move_out: Floats, stop_out: Floats,
+) -> None:  # fmt: skip
+    done = 0
+    for i in range(len(places)):
+        place = places[i]
+        stop_out[i] = _choose(
+            behaviour, values, lane, remaining, place, may_stop[i], move_out[done:]
+        )
+        done += behaviour.move_start[place + 1] - behaviour.move_start[place]
+
+
+def turn_probabilities(
+    topology: Topology, party: Party, values: Values, remaining: int
+) -> tuple[Floats, Floats]:
+    """(by turn, of stopping by link). Where it is uncertain, these are 0 and NaN."""
+    move, stop = np.empty(topology.n_turns), np.empty(topology.n_links)
+    links, may_stop = np.arange(topology.n_links), party.may_stop(topology.n_links)
+    _choose_all(party.behaviour, values, party.lane, remaining, links, may_stop, move, stop)
+    return move, stop
+
+
+def departures(party: Party, values: Values) -> tuple[Ints, Floats]:
+    """First links, which may repeat, and their flows. Uncertain's argument flags the origins."""
+    behaviour, origins = party.behaviour, party.origins
+    start, links = take_runs(behaviour.move_start, behaviour.move_link, origins)
+    share, stop, never = np.empty(len(links)), np.empty(len(origins)), np.zeros(len(origins), bool)
+    _choose_all(behaviour, values, party.lane, party.max_links, origins, never, share, stop)
+    if np.isnan(stop).any():
+        raise Uncertain(np.isnan(stop))
+    return links, share * np.repeat(party.counts, np.diff(start))
+
+
+def global_flows(
+    topology: Topology, factor: Factor, parties: list[Party], values: Values
+) -> Floats:
+    """Flows (links,) of parties with the global probabilities, which the factor serves as it is:
+
+    f = z·(I − M)⁻ᵀ (departures / z)
+    """
+    z, x = values.z[0], np.zeros(values.z.shape[1])
+    for party in parties:
+        links, flows = departures(party, values)
+        np.add.at(x, values.row[links] * LANES + party.lane, flows)
+    with np.errstate(all="ignore"):
+        x = np.where(x > 0, np.log(x) - z, -np.inf) if factor.in_logs else np.where(x > 0, x / z, 0)
+        solve(topology.derived(LinkSystem).structure, factor, x, transposed=True)
+        by_row = (np.exp(x + z) if factor.in_logs else x * z).reshape(-1, LANES).sum(axis=1)
+    if not np.isfinite(by_row).all():
+        raise Uncertain
+    return by_row[values.row]
+
+
+def party_flows(topology: Topology, party: Party, values: Values, workspace: Workspace) -> Floats:
+    """Flows (links,) under any probabilities: f = departures + Pᵀ f, stage by stage in a prism."""
+    first = np.bincount(*departures(party, values), minlength=topology.n_links)
+    if party.max_links < UNLIMITED:
+        flows, moving = np.zeros(topology.n_links), first
+        for remaining in range(party.max_links - 1, -1, -1):
+            move, stop = turn_probabilities(topology, party, values, remaining)
+            if moving[np.isnan(stop)].sum() > 1e-14 * first.sum():
+                raise Uncertain
+            flows += moving
+            moving = np.bincount(topology.turn_to, moving[topology.turn_from] * move, len(flows))
+        return flows
+
+    structure = topology.derived(LinkSystem).structure
+    move, stop = turn_probabilities(topology, party, values, UNLIMITED)
+    for damping in (1.0, 1.0 - 1e-6):  # the second pass only finds where travellers circle
+        factor = factorize(structure, damping * move, False, workspace)
+        if not factor.exists:
+            continue
+        x = np.zeros(structure.n * LANES)
+        x[structure.position * LANES] = first
+        solve(structure, factor, x, transposed=True)
+        flows = x[structure.position * LANES]
+        if flows[np.isnan(stop)].sum() > 1e-14 * first.sum():
+            raise Uncertain
+        if damping == 1.0 and abs(np.nansum(flows * stop) / first.sum() - 1.0) <= CONSERVATION:
+            return flows
+    raise Circling(np.argsort(-flows, kind="stable")[:4])
+
+
+@allocating_kernel
+def _walk(
+    behaviour: Behaviour, values: Values, lane: int, max_links: int, origins: Ints, may_stop: Flags,
+    longest: int, random: np.random.Generator, abandon: Flags,
+    probability: Floats, lengths_out: Ints, links_out: Ints,
+) -> tuple[int, int]:  # fmt: skip
+    """One path from each origin. Returns (0 or what went wrong, the links written)."""
+    count = 0
+    for trip in range(len(origins)):
+        place, length = origins[trip], 0
+        while not abandon[0]:
+            stops_here = length > 0 and may_stop[place]
+            stop = _choose(
+                behaviour, values, lane, max_links - length, place, stops_here, probability
+            )
+            if math.isnan(stop):
+                return _UNCERTAIN, count
+            draw, chosen, first = random.random() - stop, -1, behaviour.move_start[place]
+            for i in range(behaviour.move_start[place + 1] - first):
+                if draw >= 0.0 and probability[i] > 0.0:
+                    draw, chosen = draw - probability[i], i
+            if chosen < 0:
+                break
+            if length == longest:
+                return _CIRCLING, count
+            if count == len(links_out):
+                return _FULL, count
+            place = links_out[count] = behaviour.move_link[first + chosen]
+            count, length = count + 1, length + 1
+        lengths_out[trip] = length
+    return 0, count
+
+
+def longest_walk(topology: Topology) -> int:
+    """A traveller who has passed this many links is taken never to arrive."""
+    return max(10_000, 10 * topology.n_links)
+
+
+def walk(topology: Topology, party: Party, values: Values, seed: list[int]) -> tuple[Ints, Ints]:
+    """(the length of each traveller's path, all their links)."""
+    origins = np.repeat(party.origins, party.counts.astype(np.int64))
+    longest = party.max_links if party.max_links < UNLIMITED else longest_walk(topology)
+    lengths, room = np.zeros(len(origins), np.int64), 64 * len(origins)
+    while True:
+        require_memory(
+            8.0 * room, f"Paths of {room:,} links in all", "Simulate fewer trips at once."
+        )
+        links = np.empty(room, np.int32)
+        status, count = _walk(
+            party.behaviour, values, party.lane, party.max_links, origins,
+            party.may_stop(topology.n_links), longest, np.random.default_rng(seed),
+            threads.abandon_flag(), np.empty(topology.n_links), lengths, links,
+        )  # fmt: skip
+        if status == _UNCERTAIN:
+            raise Uncertain
+        if status == _CIRCLING:
+            passes = np.bincount(links[count - longest : count])
+            raise Circling(np.argsort(-passes, kind="stable")[: min(4, np.count_nonzero(passes))])
+        if status != _FULL:
+            return lengths, links[:count].copy()
+        room *= 4

@@ -1,0 +1,1 @@
+"""Fitting, inference and validation."""

@@ -1,0 +1,79 @@
+"""Whether a point is a maximum, and which parameters the data determine there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.arrays import Flags, Floats
+from glrl_fast.estimation.optimizer import Box, Position
+from glrl_fast.estimation.starting import natural_box, try_start
+from glrl_fast.likelihood import Objective
+
+TOLERANCE = 1e-6  # on gᵀ H⁻¹ g: the top is within a thousandth of a standard error
+
+
+class Diagnosis(NamedTuple):
+    curvature: Floats  # −Hessian, in the parameters' units
+    inverse: Floats  # of −Hessian, over the directions that the data determine
+    scores: Floats
+    is_maximum: bool
+    at_bound: Flags
+    unidentified: Flags
+    diverging: Flags
+
+
+def diagnose(objective: Objective, end: Position, box: Box) -> Diagnosis:
+    units, n = objective.likelihood.units, len(end.theta)
+    hessian, scores = objective.derivatives(end.theta)
+    curvature, slope = -hessian * np.outer(units, units), end.gradient * units
+    at_bound = box.blocks(end.theta, slope)
+    free = np.flatnonzero(~at_bound)
+
+    # Measured against what the differences can resolve, a flat direction has an eigenvalue below 1.
+    floor = max(1e-5 * objective.mean_weight, 1e-9 * objective.n_steps)
+    resolution = np.sqrt(1e-7 * np.abs(curvature.diagonal()) + floor)[free]
+    eigenvalues, vectors = np.linalg.eigh(
+        curvature[np.ix_(free, free)] / np.outer(resolution, resolution)
+    )
+    directions = np.zeros((n, len(free)))
+    directions[free] = vectors / resolution[:, None]
+    is_curved = eigenvalues >= 1.0
+    inverse = (directions[:, is_curved] / eigenvalues[is_curved]) @ directions[:, is_curved].T
+    distance = np.sum((slope @ directions) ** 2 / np.maximum(eigenvalues, 1.0))
+    is_maximum = distance <= TOLERANCE * objective.mean_weight and not (eigenvalues < -30).any()
+
+    flat = np.zeros(n, bool)
+    flat[free] = np.linalg.norm(vectors[:, ~is_curved], axis=1) > 1e-2
+    diverging = np.zeros(n, bool)
+    if is_maximum and flat.any():
+        diverging = flat & _running_off(objective, end, directions[:, ~is_curved], flat, box)
+    natural = natural_box(objective.likelihood.model)
+    is_one = (np.array(objective.likelihood.names) == "gamma") & (end.theta == 1.0)
+    diverging |= natural.blocks(end.theta, slope) & at_bound & ~is_one
+    return Diagnosis(
+        curvature, inverse * np.outer(units, units), scores, bool(is_maximum),
+        at_bound & ~diverging, flat & ~diverging, diverging,
+    )  # fmt: skip
+
+
+def _running_off(
+    objective: Objective, end: Position, flat_directions: Floats, flat: Flags, box: Box
+) -> Flags:
+    """Parameters on a plateau: going further out loses nothing, but going back towards zero does.
+
+    Collinear terms lose nothing either way.
+    """
+    units, x = objective.likelihood.units, end.theta / objective.likelihood.units
+    basis = np.linalg.qr(flat_directions)[0]
+
+    def loses(move: Floats) -> bool:
+        there = try_start(objective, box.clip(end.theta + move * units))
+        return there is None or there.value < end.value - 1e-4 * objective.mean_weight
+
+    running = np.zeros(len(x), bool)
+    alone = [np.where(np.arange(len(x)) == j, x, 0.0) for j in np.flatnonzero(flat)]
+    for outward in [*alone, np.where(flat, basis @ (basis.T @ x), 0.0), np.where(flat, x, 0.0)]:
+        is_needed = not running.any() or np.count_nonzero(outward) == 1
+        if is_needed and not loses(0.5 * outward) and loses(-0.9 * outward):
+            running |= np.abs(outward) > 1e-2 * np.abs(outward).max()
+    return running

@@ -1,0 +1,46 @@
+"""The log-likelihood as a function of the discount factor."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast import arguments
+from glrl_fast.errors import ConvergenceError, InfeasibleError, InputError, warn
+from glrl_fast.estimation.estimate import solve
+from glrl_fast.estimation.fit import Fit
+from glrl_fast.estimation.optimizer import Box
+from glrl_fast.estimation.starting import default_start, try_start
+
+
+def profile_gamma(fit: Fit, gammas: Iterable[float] | None) -> pd.DataFrame:
+    """Columns `loglik`, `converged` and the estimates; NaN where the fit did not converge."""
+    sample = fit.require_sample("A profile")
+    gammas = np.arange(90, 101) / 100 if gammas is None else gammas
+    values = [
+        arguments.number(gamma, "Each gamma", 0, 1) for gamma in np.ravel(list(gammas)).tolist()
+    ]
+    if not values:
+        raise InputError("Give at least one gamma.")
+    others = fit.params.index != "gamma"
+    box, theta = Box(*(side[others] for side in sample.box)), fit.params[others].to_numpy(copy=True)
+    rows = {}
+    for gamma in sorted(set(values), reverse=True):  # each starts from its neighbour's estimates
+        model = fit.model.variant(gamma=gamma)
+        rows[gamma] = [np.nan, False, *np.full(len(theta), np.nan)]
+        with model.likelihood(
+            sample.likelihood.paths, sample.likelihood.threads
+        ).objective() as objective:
+            try:
+                start = try_start(objective, theta) or default_start(objective, box)
+                solution = solve(objective, start, box, max_iterations=500)
+            except (InfeasibleError, ConvergenceError):
+                solution = None
+        if solution is None or not solution.is_sound:
+            warn(f"The fit at gamma = {gamma:g} did not converge, so its row is empty.")
+            continue
+        theta = solution.end.theta
+        rows[gamma] = [solution.end.value, True, *theta]
+    columns = ["loglik", "converged", *fit.params.index[others]]
+    index = pd.Index(values, name="gamma")
+    return pd.DataFrame([rows[gamma] for gamma in values], index, columns)

@@ -1,0 +1,101 @@
+"""What a fit remembers of its data and of how it went. Plain values, so that they can be saved."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from glrl_fast.engine.arrays import Ints, owners
+from glrl_fast.network import Network
+from glrl_fast.paths import Paths
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    failure: str  # why the optimiser found no maximum; empty if it did
+    iterations: int
+    evaluations: int
+    solvers: list[str]  # those that scored the estimates
+    optimising_seconds: float
+    std_error_seconds: float
+    notes: list[str]  # about the start
+    at_bound: list[str]
+    unidentified: list[str]
+    diverging: list[str]
+
+    @property
+    def without_errors(self) -> list[str]:
+        return self.at_bound + self.unidentified + self.diverging
+
+    def warnings(self) -> list[str]:
+        messages = list(self.notes)
+        if self.failure:
+            messages.append(
+                f"The fit did not converge: {self.failure}. These values are not estimates."
+            )
+        for names, problem in (
+            (
+                self.diverging,
+                "Estimates that run off to infinity, or to the end of their range: {}. The "
+                "likelihood keeps rising, as when an option is never or always chosen. They have "
+                "no standard errors. Fix or bound them, or leave them out.",
+            ),
+            (
+                self.unidentified,
+                "Not identified: {}. These terms are collinear, or do not vary between the "
+                "options. Their values are arbitrary and have no standard errors. Fix one or "
+                "leave it out.",
+            ),
+            (
+                self.at_bound,
+                "At a bound: {}. These have no standard errors, and the others' errors treat "
+                "them as fixed.",
+            ),
+        ):
+            if names:
+                messages.append(problem.format(", ".join(map(repr, names))))
+        return messages
+
+
+@dataclass(frozen=True)
+class DataDigest:
+    n_paths: int  # with a positive weight
+    n_steps: int
+    n_destinations: int
+    n_links: int
+    total_weight: float
+    origin: str
+    destination: str
+    paths_hash: str
+    network_hash: str
+
+
+def _hash(*arrays: Ints) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:32]
+
+
+def hash_network(network: Network) -> str:
+    """Of the links and turns, but not of their attributes."""
+    topology = network.topology
+    return _hash(topology.turn_start.astype("<i8"), topology.turn_to.astype("<i4"))
+
+
+def digest_paths(paths: Paths, n_destinations: int) -> DataDigest:
+    """`paths_hash` does not depend on the order of the paths."""
+    step = np.arange(len(paths.link_index)) - paths.start[owners(paths.start)]
+    mixed = (step << 32 | paths.link_index).astype(np.uint64) + np.uint64(1)
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
+        mixed *= np.uint64(multiplier)
+        mixed ^= mixed >> np.uint64(31)
+    by_path = np.add.reduceat(mixed, paths.start[:-1]) ^ paths.weights.view(np.uint64)
+    return DataDigest(
+        int(np.count_nonzero(paths.weights)),
+        len(paths.link_index),
+        n_destinations,
+        paths.network.topology.n_links,
+        float(np.sort(paths.weights).sum()),
+        paths.origin,
+        paths.destination,
+        _hash(np.sort(by_path).astype("<u8")),
+        hash_network(paths.network),
+    )

@@ -1,0 +1,78 @@
+"""Fitting a prepared likelihood again under other weights, from the full sample's estimates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.arrays import Flags, Floats
+from glrl_fast.errors import ConvergenceError
+from glrl_fast.estimation.estimate import solve
+from glrl_fast.estimation.fit import Fit
+from glrl_fast.estimation.optimizer import maximize, position_at, positive_definite
+from glrl_fast.estimation.starting import natural_box
+
+TOLERANCE = 1e-8
+MOST_ITERATIONS = 200
+
+
+class Outcome(NamedTuple):
+    theta: Floats
+    failure: str  # empty on success
+    per_path: Floats | None = None
+
+
+class Refitter:
+    """Each refit starts from the same state, so its result does not depend on who runs it."""
+
+    def __init__(self, fit: Fit, purpose: str) -> None:
+        sample = fit.require_sample(purpose)
+        if flat := fit.diagnostics.diverging + fit.diagnostics.unidentified:
+            raise ConvergenceError(
+                f"{purpose} needs a fit in which the data determine every parameter, but they do "
+                f"not determine {', '.join(map(repr, flat))}. Fix those or leave them out."
+            )
+        self.likelihood, self.box, self.theta = (
+            sample.likelihood,
+            sample.box,
+            fit.params.to_numpy(copy=True),
+        )
+        with self.likelihood.objective() as objective:
+            self.curvature = positive_definite(sample.curvature, 1e-9 * objective.n_steps)
+            objective.workspace.warm_start = self.warm_start = None
+            if self.likelihood.method == "discounted":
+                objective(self.theta, gradient=False)
+                self.warm_start, objective.workspace.warm_start = (
+                    objective.workspace.warm_start,
+                    None,
+                )
+
+    def __call__(self, counts: Floats | Flags, per_path: bool = False) -> Outcome:
+        """Refit with each path counted this many times."""
+        likelihood = self.likelihood
+        weights = likelihood.paths.weights * counts
+        if not weights.any():
+            return Outcome(self.theta, "no path with a positive weight")
+        with likelihood.objective(weights, threads=1) as objective:
+            objective.workspace.warm_start = (
+                None if self.warm_start is None else self.warm_start.copy()
+            )
+            start = position_at(objective, self.theta)
+            assert start is not None  # feasibility does not depend on the weights
+            curvature = self.curvature * weights.sum() / likelihood.paths.weights.sum()
+            climb = maximize(objective, start, curvature, self.box, TOLERANCE, MOST_ITERATIONS)
+            end = climb.end
+            # Only a refit that went unusually gets the cost of a Hessian.
+            flattening = np.linalg.eigvals(np.linalg.solve(curvature, climb.curvature)).real.min()
+            at_limit = natural_box(likelihood.model).blocks(end.theta, end.gradient).any()
+            is_still = (np.abs(end.theta - self.theta) < 1e-9 * likelihood.units).any()
+            if climb.outcome != "converged" or flattening < 0.05 or at_limit or is_still:
+                solution = solve(objective, end, self.box, MOST_ITERATIONS)
+                if solution.failure or solution.diagnosis is None:
+                    return Outcome(end.theta, "did not converge")
+                for kind, failure in (("diverging", "ran off"), ("unidentified", "not identified")):
+                    if (flags := getattr(solution.diagnosis, kind)).any():
+                        names = ", ".join(np.array(likelihood.names)[flags])
+                        return Outcome(end.theta, f"{names} {failure}")
+                end = solution.end
+            result = objective(end.theta, gradient=False, per_path=True) if per_path else None
+            return Outcome(end.theta, "", None if result is None else result.per_path)

@@ -1,0 +1,126 @@
+"""Bounds, and a feasible place to start."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from glrl_fast import arguments
+from glrl_fast.engine.arrays import Floats
+from glrl_fast.engine.assembly import turn_weights
+from glrl_fast.engine.reachability import strong_components
+from glrl_fast.errors import ConvergenceError, InfeasibleError, InputError, first_few
+from glrl_fast.estimation.optimizer import Box, Position, position_at
+from glrl_fast.likelihood import Likelihood, Objective
+from glrl_fast.model import Model
+
+
+def natural_box(model: Model) -> Box:
+    """Where a scale parameter is taken to have run off, unless the user bounds it."""
+    limits = {"mu_g": (1e-3 * model.mu, 1e2 * model.mu), "gamma": (1e-3, 1.0)}
+    pairs = [limits.get(name, (-np.inf, np.inf)) for name in model.names]
+    return Box(*np.array(pairs).reshape(-1, 2).T.copy())
+
+
+def read_bounds(model: Model, bounds: Any) -> Box:
+    box = natural_box(model)
+    for name, pair in arguments.by_name(bounds, "bounds", model.names).items():
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise InputError(f"The bounds of {name!r} must be (lower, upper), not {pair!r}.")
+        j = model.names.index(name)
+        for side, value, none in zip(box, pair, (-np.inf, np.inf), strict=True):
+            if value is not None and value != none:
+                bound = arguments.number(value, f"A bound of {name!r}")
+                if model.group_of(name) != "scale" or bound > 0 or none > 0:
+                    side[j] = min(bound, 1.0) if name == "gamma" else bound
+        if not box.lower[j] < box.upper[j]:
+            raise InputError(
+                f"The bounds {pair!r} leave no room for {name!r}. Put the lower first, or fix it."
+            )
+    return box
+
+
+def _global_columns(likelihood: Likelihood) -> dict[int, Floats]:
+    """Each free global term's attribute on the turns, in its parameter's units."""
+    model = likelihood.model
+    return {
+        j: model.attributes[term].on_turns() * likelihood.units[j] * model.mu
+        for j, term in enumerate(model.free)
+        if term < len(model.global_utility)
+    }
+
+
+def _directions(likelihood: Likelihood) -> Iterator[Floats]:
+    """Ways to make utilities negative, in the parameters' units."""
+    columns, direction = _global_columns(likelihood), np.zeros(len(likelihood.names))
+    for j, column in columns.items():  # an attribute of one sign is a cost; the commoner, the more
+        rising, falling = np.count_nonzero(column > 0), np.count_nonzero(column < 0)
+        direction[j] = 0 if rising and falling else (falling - rising) / max(len(column), 1)
+    yield direction / (np.abs(direction).sum() or 1.0)
+
+    if columns and likelihood.model.network.topology.n_turns:
+        from scipy import optimize, special
+
+        table = np.array(list(columns.values()))
+
+        def soft_maximum(beta: Floats) -> tuple[float, Floats]:
+            return special.logsumexp(beta @ table), table @ special.softmax(beta @ table)
+
+        limits = [(-4.0, 4.0)] * len(table)
+        best = optimize.minimize(soft_maximum, np.zeros(len(table)), jac=True, bounds=limits)
+        direction = np.zeros(len(direction))
+        direction[list(columns)] = best.x / 4
+        yield direction
+
+
+def try_start(objective: Objective, theta: Floats) -> Position | None:
+    try:
+        return position_at(objective, theta)
+    except ConvergenceError:
+        return None
+
+
+def default_start(objective: Objective, box: Box) -> Position:
+    """Local terms at zero, and costs scaled up until there is a value function."""
+    likelihood = objective.likelihood
+    model = likelihood.model
+    neutral = np.array([{"mu_g": model.mu, "gamma": 0.95}.get(name, 0.0) for name in model.names])
+    units = likelihood.units * model.mu / model.point(box.clip(neutral)).mu_g
+    tried = []
+    for direction in _directions(likelihood):
+        for strength in 2.0 ** np.arange(1, 14 if direction.any() else 2):
+            tried.append(box.clip(neutral + strength * direction * units))
+            if (start := try_start(objective, tried[-1])) is not None:
+                return start
+    raise InfeasibleError(
+        "Found no parameters at which the value function exists"
+        f"{_free_cycle(likelihood, tried[0])}. Add a link constant ('1') or a U-turn penalty, "
+        "loosen the bounds and fixed values, or set max_links or gamma."
+    )
+
+
+def _free_cycle(likelihood: Likelihood, theta: Floats) -> str:
+    model = likelihood.model
+    topology = model.network.topology
+    utility = model.design.utility(model.point(theta).coefficients, likelihood.engine.usable)
+    free = turn_weights(topology, utility, True, np.empty(topology.n_turns)) >= 0
+    component, is_cyclic = strong_components(
+        topology.n_links, topology.turn_from[free], topology.turn_to[free]
+    )
+    if not is_cyclic.any():
+        return ""
+    links = model.network.link_ids[component == is_cyclic.argmax()]
+    return f": travellers can circle at no cost on links {first_few(links, len(links))}"
+
+
+def given_start(objective: Objective, box: Box, start: Any) -> Floats:
+    """The user's values, within the bounds, with defaults for those left out."""
+    names = objective.likelihood.names
+    values = {
+        name: arguments.number(value, f"The start of {name!r}")
+        for name, value in arguments.by_name(start, "start", names).items()
+    }
+    theta = np.zeros(len(names))
+    if len(values) < len(names):
+        theta = default_start(objective, box).theta
+    return np.array([values.get(name, default) for name, default in zip(names, theta, strict=True)])

@@ -1,0 +1,132 @@
+"""Saved fits: versioned JSON. docs/saved-fits.md describes the format."""
+
+import hashlib
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast import __version__, arguments
+from glrl_fast.errors import InputError, warn
+from glrl_fast.estimation.fit import Fit
+from glrl_fast.estimation.record import DataDigest, Diagnostics, hash_network
+from glrl_fast.files import write_text
+from glrl_fast.model import Model
+from glrl_fast.network import Network
+
+FORMAT = "glrl_fast.fit"
+FORMAT_VERSION = 1
+LARGEST_FILE = 200_000_000  # bytes
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    """Of the values, however a JSON tool has laid them out or written 1.0."""
+    canonical = json.loads(json.dumps(content), parse_int=float)
+    return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    """An id as JSON can hold it."""
+    if isinstance(value, tuple):
+        return [_plain(part) for part in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, int | float) else str(value)
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    specification = fit.model.specification()
+    for side in ("global_utility", "local_utility"):  # JSON objects need not keep their order
+        specification[side] = list(specification[side].items())
+    content = {
+        "specification": specification,
+        "normalisers": fit.model.normalisers,
+        "params": fit.params.to_dict(),
+        "loglik": fit.loglik,
+        "null_loglik": fit.null_loglik,
+        "converged": fit.converged,
+        "covariances": {
+            kind: [
+                [None if np.isnan(x) else x for x in row]
+                for row in fit.covariance(kind).to_numpy().tolist()
+            ]
+            for kind in fit.covariances
+        },
+        "limits": [[_plain(destination), limit] for destination, limit in fit.limits.items()],
+        "data": asdict(fit.data),
+        "diagnostics": asdict(fit.diagnostics),
+    }
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+    document = header | content | {"checksum": _checksum(content)}
+    write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """The content of a file whose format, version and checksum are right."""
+    try:
+        if not path.is_file() or path.stat().st_size > LARGEST_FILE:
+            raise OSError(f"it is missing, or is not a file of at most {LARGEST_FILE // 10**6} MB")
+        document = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not JSON ({error}). Save the fit again."
+        ) from error
+    if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
+        raise InputError(
+            f"{path} is not a saved fit. Give a file from fit.save or `glrl fit --out`."
+        )
+    version, writer = document.pop("format_version", None), document.pop("written_by", None)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, from a newer glrl_fast ({writer}). This one "
+            f"({__version__}) reads up to version {FORMAT_VERSION}. Upgrade glrl_fast."
+        )
+    if version != FORMAT_VERSION or document.pop("checksum", None) != _checksum(document):
+        raise InputError(
+            f"{path} is damaged or was edited: its version or checksum is wrong. Save the fit "
+            "again. To predict at other values, use model.at(...)."
+        )
+    return document
+
+
+def load_fit(path: str | os.PathLike[str], network: Network) -> Fit:
+    """A saved fit, attached to the network that it was fitted on or to a scenario of it."""
+    arguments.instance(network, "network", Network, "See read_network.")
+    content = _read(Path(path))
+    try:
+        specification = content["specification"]
+        for side in ("global_utility", "local_utility"):
+            specification[side] = dict(specification[side])
+        model = Model(network, **specification, normalisers=content["normalisers"])
+        shape = (len(model.names), len(model.names))
+        fit = Fit(
+            model=model,
+            params=pd.Series(
+                [content["params"][name] for name in model.names], model.names, float, "estimate"
+            ),
+            loglik=float(content["loglik"]),
+            null_loglik=float(content["null_loglik"]),
+            data=DataDigest(**content["data"]),
+            diagnostics=Diagnostics(**content["diagnostics"]),
+            covariances={
+                kind: np.array(matrix, float).reshape(shape)
+                for kind, matrix in content["covariances"].items()
+            },
+            limits={
+                tuple(key) if isinstance(key, list) else key: limit
+                for key, limit in content["limits"]
+            },
+            sample=None,
+        )
+    except InputError as error:
+        raise InputError(f"The model in {path} does not suit this network. {error}") from error
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path} is damaged ({error!r}). Save the fit again.") from error
+    if fit.data.network_hash != hash_network(network):
+        warn(f"{path} was fitted on a network with other links or turns than this one.")
+    return fit

@@ -1,0 +1,1 @@
+"""Values, probabilities, flows and simulation at given parameters."""

@@ -1,0 +1,87 @@
+"""A fit's summary as plain text."""
+
+import math
+import textwrap
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from glrl_fast.estimation.fit import Fit
+
+MISSING = "n/a"
+
+
+def figure(value: float, decimals: int = 4) -> str:
+    """Fixed point where that shows at least three digits, else scientific notation."""
+    if math.isnan(value):
+        return MISSING
+    is_plain = value == 0 or 10.0 ** (2 - decimals) <= abs(value) < 1e7
+    return f"{value:.{decimals}f}" if is_plain else f"{value:.{decimals - 1}e}"
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """A table from `Fit.table` or `Bootstrap.table` with its numbers as text."""
+    text = table.copy()
+    for column in table.columns.difference(["group", "t", "p"]):
+        text[column] = table[column].map(figure)
+    text["t"] = table["t"].map(lambda t: MISSING if math.isnan(t) else f"{t:.2f}")
+    text["p"] = table["p"].map(
+        lambda p: MISSING if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+    )
+    return text
+
+
+def title(fit: "Fit") -> str:
+    model = fit.model
+    kind = "Global-local" if model.local_utility or model.mu_g != model.mu else "Recursive logit"
+    traits = ["discounted"] * (model.gamma != 1.0)
+    traits += [f"prism (max_links: {model.max_links})"] * (model.max_links is not None)
+    return ", ".join([f"{kind} model", *traits])
+
+
+def facts(fit: "Fit") -> dict[str, str]:
+    """The measures of fit, counts and convergence, by label."""
+    model, data, diagnostics = fit.model, fit.data, fit.diagnostics
+    held = model.fixed | {name: getattr(model, name) for name in ("mu", "mu_g", "gamma")}
+    weighted = f", total weight {data.total_weight:,.6g}" * (data.total_weight != data.n_paths)
+    effort = f"{diagnostics.iterations} iterations, {diagnostics.evaluations} evaluations"
+    return {
+        "Log-likelihood": f"{fit.loglik:.3f}",
+        "Null log-likelihood": f"{fit.null_loglik:.3f}",
+        "Adjusted rho-squared": f"{fit.adjusted_rho_squared:.4f}",
+        "AIC": f"{fit.aic:.2f}",
+        "BIC": f"{fit.bic:.2f}",
+        "Paths": f"{data.n_paths:,} ({data.n_steps:,} links in all{weighted})",
+        "Destinations": f"{data.n_destinations:,}",
+        "Conventions": f"origin = {data.origin}, destination = {data.destination}",
+        "Network links": f"{data.n_links:,}",
+        "Fixed": ", ".join(f"{name} = {x:g}" for name, x in held.items() if x != "estimate"),
+        "Solver": fit.solver,
+        "Converged": f"{'yes' if fit.converged else 'NO'} ({effort})",
+    }
+
+
+def table_note(fit: "Fit", kind: str, by: str | None, level: float) -> str:
+    errors = {"robust": "Robust", "hessian": "Hessian", "cluster": f"Clustered (by {by})"}[kind]
+    scales = [name for name in fit.params.index if fit.model.group_of(name) == "scale"]
+    against = f" t and p test {' and '.join(scales)} against 1." * bool(scales)
+    return f"{errors} standard errors; {100 * level:g}% intervals.{against}"
+
+
+def summary(fit: "Fit", kind: str, by: str | None, level: float) -> str:
+    table = formatted(fit.table(kind, by, level))
+    rows = [["", "estimate", "std. error", "t", "p", "lower", "upper"]]
+    for group, members in table.groupby("group", sort=False):
+        rows.append([group.capitalize(), *[""] * 6])
+        rows += [[f"  {name}", *cells] for name, _, *cells in members.itertuples()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [title(fit) + ("" if fit.converged else ": NOT CONVERGED"), ""]
+    for label, *cells in rows:
+        aligned = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        lines.append("  ".join([label.ljust(widths[0]), *aligned]).rstrip())
+    lines += [table_note(fit, kind, by, level), ""]
+    lines += [f"{label:<22}{value}" for label, value in facts(fit).items()]
+    for message in fit.warnings:
+        lines += ["", textwrap.fill(f"Warning: {message}", 88)]
+    return "\n".join(lines)
