@@ -3,7 +3,7 @@
 import itertools
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from bench.workloads import Workload
 
 SAMPLED_BLOCKS = 12  # of the baseline, on networks above SAMPLE_ABOVE links
 SAMPLE_ABOVE = 500_000
-PAUSE = 0.3  # seconds, for BLAS threads to stop spinning before the other side is timed
+PAUSE = 0.15  # seconds, for BLAS threads to stop spinning before the other side is timed
 
 
 def new_points(theta: np.ndarray) -> Iterator[np.ndarray]:
@@ -23,22 +23,45 @@ def new_points(theta: np.ndarray) -> Iterator[np.ndarray]:
         yield theta * random.uniform(0.99, 1.01, len(theta))
 
 
-def median_seconds(
-    call: Callable[[], object], least_runs: int = 7, least_seconds: float = 1.0
-) -> float:
-    time.sleep(PAUSE)
-    call()
-    runs: list[float] = []
-    while len(runs) < least_runs or sum(runs) < least_seconds:
-        began = time.perf_counter()
-        call()
-        runs.append(time.perf_counter() - began)
-    return statistics.median(runs)
+Clock = Callable[[], float]  # runs something and returns its seconds
 
 
-def engine_seconds(likelihood: Any, theta: np.ndarray) -> float:
+def clock(call: Callable[[], object], at_least: float = 0.3) -> Clock:
+    """The median of calls repeated for `at_least` seconds, or of one call if that is longer."""
+
+    def measure() -> float:
+        runs: list[float] = []
+        while sum(runs) < at_least:
+            began = time.perf_counter()
+            call()
+            runs.append(time.perf_counter() - began)
+        return statistics.median(runs)
+
+    return measure
+
+
+def take_turns(clocks: Sequence[Clock], rounds: int = 15, budget: float = 40.0) -> np.ndarray:
+    """Seconds (rounds, clocks). Taking turns lets a shared machine's slow spells hit every side.
+
+    After three rounds it stops once `budget` seconds are spent.
+    """
+    times, began = [], time.perf_counter()
+    while len(times) < 3 or (len(times) < rounds and time.perf_counter() - began < budget):
+        times.append([])
+        for measure in clocks:
+            time.sleep(PAUSE)
+            times[-1].append(measure())
+    return np.array(times)
+
+
+def ratio(times: np.ndarray, top: int = 0, bottom: int = 1) -> float:
+    return float(np.median(times[:, top] / times[:, bottom]))
+
+
+def engine_clock(likelihood: Any, theta: np.ndarray, at_least: float = 0.3) -> Clock:
     points = new_points(theta)
-    return median_seconds(lambda: likelihood.value_and_gradient(next(points)))
+    likelihood.value_and_gradient(next(points))
+    return clock(lambda: likelihood.value_and_gradient(next(points)), at_least)
 
 
 class Rival:
@@ -76,19 +99,18 @@ class Rival:
             raise AssertionError(f"The engine gives {ours}, but the baseline {value}, {gradient}.")
         return float(gap)
 
-    def seconds(self) -> float:
-        """The median of at least three calls; of one, scaled up, where blocks are sampled."""
+    def clock(self) -> Clock:
+        """Where blocks are sampled, their time is scaled up to all blocks."""
         points = new_points(self.workload.theta)
         if self.blocks is None:
-            runs = []
-            while len(runs) < 3 or sum(runs) < 2:
-                began = time.perf_counter()
-                self(next(points))
-                runs.append(time.perf_counter() - began)
-            return statistics.median(runs)
-        self(next(points))
+            return clock(lambda: self(next(points)))
         scale = self.baseline.n_blocks / len(self.blocks)
-        return self.baseline.seconds_once + scale * self.baseline.seconds_in_blocks
+
+        def measure() -> float:
+            self(next(points))
+            return self.baseline.seconds_once + scale * self.baseline.seconds_in_blocks
+
+        return measure
 
 
 def race(
@@ -97,8 +119,9 @@ def race(
     """One value and gradient on each side."""
     likelihood = workload.model(**settings).likelihood(workload.paths, threads=threads)
     rival = rival or Rival(workload)
-    gap, baseline = rival.check(likelihood), rival.seconds()
-    engine = engine_seconds(likelihood, workload.theta)
+    gap = rival.check(likelihood)
+    times = take_turns([rival.clock(), engine_clock(likelihood, workload.theta)])
+    baseline, engine = np.median(times, axis=0).tolist()
     value, gradient = likelihood.value_and_gradient(workload.theta)
     return {
         "links": workload.network.topology.n_links,
@@ -115,5 +138,6 @@ def race(
         "baseline_is_sampled": rival.blocks is not None,
         "baseline_seconds": baseline,
         "engine_seconds": engine,
-        "ratio": baseline / engine,
+        "ratio": ratio(times),
+        "ratio_by_round": (times[:, 0] / times[:, 1]).round(1).tolist(),
     }

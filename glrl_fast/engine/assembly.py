@@ -155,7 +155,7 @@ class NodeSystem:
         return (
             workspace.buffer("link weights", len(self.arc_of_link)),
             workspace.buffer("arc weights", len(self.tail) + 1),
-            workspace.buffer("readout", 2 * len(self.tail)).reshape(-1, 2),
+            workspace.table("readout", len(self.tail), 2),
         )
 
     def assemble(self, utility: Utility, in_logs: bool, workspace: Workspace) -> Assembly | None:

@@ -117,7 +117,7 @@ class BellmanSolver:
     ) -> Utility | None:
         topology, n_groups = self.topology, self.observations.n_groups
         graph = Graph.of(topology, utility, gamma, self.in_logs)
-        by_turn = workspace.buffer("products", n_groups * topology.n_turns).reshape(n_groups, -1)
+        by_turn = workspace.table("products", n_groups, topology.n_turns)
         by_turn.fill(0.0)
         threads.run(
             lambda group, worker: self.score_group(

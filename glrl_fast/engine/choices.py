@@ -48,7 +48,7 @@ class Tally(NamedTuple):
 
 
 def sheet_for(observations: Observations, workspace: Workspace, worker: int) -> Floats:
-    return workspace.buffer(("sheet", worker), 5 * observations.widest_block).reshape(5, -1)
+    return workspace.table(("sheet", worker), 5, observations.widest_block)
 
 
 @inlined

@@ -22,7 +22,7 @@ def _fill_panels(
     panels: Panels, column_start: Ints, row: Ints, value: Floats,
     place_of: Ints, scratch: Floats, data_out: Floats,
 ) -> tuple[float, float]:  # fmt: skip
-    """From H = L Lᵀ by columns. With X = L₁₁⁻¹, G = XᵀX and both halves are [G; −L₂₁ X]."""
+    """From H = L Lᵀ by columns. With X = L₁₁⁻¹, G = XᵀX and both sides are [G; −L₂₁ X]."""
     smallest, largest, counting = 1.0, 1.0, at(panels.counting, 0)
     inverse, columns = at(scratch, 0), at(scratch, LANES * LANES)
     for panel in range(len(panels.size)):
@@ -58,7 +58,7 @@ def _fill_panels(
 
 
 class Cholesky:
-    """A replacement for `factorize`, in the same order of elimination."""
+    """It keeps our order of elimination, so that its factor fits our panels."""
 
     def __init__(self, system: NodeSystem) -> None:
         position, n = system.structure.position, system.structure.n
@@ -86,12 +86,10 @@ class Cholesky:
         except cholmod.CholmodNotPositiveDefiniteError:
             return None
 
-    def __call__(
-        self, structure: Structure, values: Floats, in_logs: bool, workspace: Workspace
-    ) -> Factor:
+    def factorize(self, structure: Structure, values: Floats, workspace: Workspace) -> Factor:
         data = workspace.buffer("factor", structure.factor_length)
         if not np.isfinite(values).all():
-            return Factor(data, False, math.nan, math.inf)
+            return Factor(data, False, np.array([[math.nan, math.inf]]))
         entries = -np.asarray(np.bincount(self._slot, values[self._kept]), float)
         entries[self._start[:-1]] += 1.0
         matrix = sparse.csc_matrix((entries, self._rows, self._start), (structure.n, structure.n))
@@ -100,10 +98,10 @@ class Cholesky:
         with ThreadPoolExecutor(1) as own_thread:
             lower = own_thread.submit(self._lower_factor, matrix).result()
         if lower is None:
-            return Factor(data, False, 0.0, math.inf)
+            return Factor(data, False, np.array([[0.0, math.inf]]))
         scratch = workspace.buffer("cholesky", (len(structure.panels.counting) + LANES) * LANES)
         pivot, largest = _fill_panels(
             structure.panels, lower.indptr.astype(np.int64), lower.indices.astype(np.int32),
             np.array(lower.data), np.zeros(structure.n, np.int32), scratch, data,
         )  # fmt: skip
-        return Factor(data, False, pivot, largest)
+        return Factor(data, False, np.array([[pivot, largest]]))

@@ -33,8 +33,8 @@ def _compile_lazily(function: Kernel, allocates: bool) -> Kernel:
 # reference counting, whose atomic updates make threads queue for the arrays that they share.
 kernel: Callable[[Kernel], Kernel] = partial(_compile_lazily, allocates=False)
 allocating_kernel: Callable[[Kernel], Kernel] = partial(_compile_lazily, allocates=True)
-# A `subroutine` is called from kernels only.
-subroutine: Callable[[Kernel], Kernel] = register_jitable(_nrt=False, **_OPTIONS)
+# A `subroutine` is called from kernels only. Unless told, it would inherit a caller's forceinline.
+subroutine: Callable[[Kernel], Kernel] = register_jitable(_nrt=False, forceinline=False, **_OPTIONS)
 inlined: Callable[[Kernel], Kernel] = register_jitable(_nrt=False, forceinline=True, **_OPTIONS)
 
 

@@ -16,6 +16,7 @@ from numba.core import cgutils, codegen, config
 from glrl_fast.engine import simd
 from glrl_fast.engine.compiling import inlined, subroutine
 from glrl_fast.engine.simd import (
+    HALF,
     LANES,
     Pointer,
     Value,
@@ -37,50 +38,68 @@ SMALLEST_PIVOT = 1e-13  # below this, a cycle is free to within rounding
 CHUNK = 48  # rows of a wide product that stay in the first-level cache together
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-TILE_ROWS = 8 if "+avx512f" in _FEATURES else 2  # their sums fill half of the vector registers
+TALL = 8 if "+avx512f" in _FEATURES else 2  # rows whose sums fill half of the vector registers
+SHORT = TALL // 2
 
 
-def _tile(n_rows: int, masked: bool) -> Any:
-    """An operation that does `multiply_add` for n_rows rows, with the sums held in registers."""
-    matrix = (simd.address, types.CPointer(types.int32), simd.integer)
+def _tile(n_rows: int, width: int, masked: bool) -> Any:
+    """An operation that does `multiply_add` for n_rows rows from row i, with the sums in registers.
 
-    @simd.operation(types.void(*matrix, *matrix, simd.integer, *matrix, *[simd.integer] * 3))
-    def tile(builder, c, c_rows, c_step, a, a_rows, a_step, a_skip, b, b_rows, b_step, i, n, depth):  # type: ignore[no-untyped-def]
-        long = ir.IntType(64)
-        count = (n,) if masked else ()
-        read, write = (load_first, store_first) if masked else (load, store)
+    Past the end it repeats the last row, which is cheaper than a branch and stores the same result.
+    """
+    matrix, long = (simd.address, types.CPointer(types.int32), simd.integer), ir.IntType(64)
 
+    @simd.operation(types.void(*matrix, *matrix, simd.integer, *matrix, *[simd.integer] * 4))
+    def tile(
+        builder: Any,
+        c: Value, c_rows: Value, c_step: Value,
+        a: Value, a_rows: Value, a_step: Value, a_skip: Value,
+        b: Value, b_rows: Value, b_step: Value,
+        m: Value, n: Value, depth: Value, i: Value,
+    ) -> None:  # fmt: skip
         def offset(rows: Value, position: Value, step: Value) -> Value:
             return builder.mul(
                 builder.sext(builder.load(builder.gep(rows, [position])), long), step
             )
 
+        count, last = n if masked else None, builder.sub(m, long(1))
         positions = [builder.add(i, long(row)) for row in range(n_rows)]
+        positions = [simd.call(builder, "llvm.smin.i64", long, row, last) for row in positions]
         c_offsets = [offset(c_rows, position, c_step) for position in positions]
         a_starts = [builder.gep(a, [offset(a_rows, position, a_step)]) for position in positions]
         sums = [
-            cgutils.alloca_once_value(builder, read.emit(builder, c, place, *count))
+            cgutils.alloca_once_value(builder, simd.emit_load(builder, c, place, count, width))
             for place in c_offsets
         ]
         with cgutils.for_range(builder, depth) as loop:
-            b_row = read.emit(builder, b, offset(b_rows, loop.index, b_step), *count)
+            b_row = simd.emit_load(builder, b, offset(b_rows, loop.index, b_step), count, width)
             column = builder.mul(loop.index, a_skip)
             for a_start, running in zip(a_starts, sums, strict=True):
-                factor = splat.emit(builder, builder.load(builder.gep(a_start, [column])))
+                factor = simd.emit_splat(
+                    builder, builder.load(builder.gep(a_start, [column])), width
+                )
                 builder.store(fma.emit(builder, factor, b_row, builder.load(running)), running)
         for place, running in zip(c_offsets, sums, strict=True):
-            write.emit(builder, c, place, *count, builder.load(running))
+            simd.emit_store(builder, c, place, count, builder.load(running))
 
     return tile
 
 
-_tall, _pair, _single = (_tile(n_rows, False) for n_rows in (TILE_ROWS, 2, 1))
-_tall_masked, _pair_masked, _single_masked = (_tile(rows, True) for rows in (TILE_ROWS, 2, 1))
+_tall_full, _short_full = (_tile(n_rows, LANES, False) for n_rows in (TALL, SHORT))
+_tall_part, _short_part = (_tile(n_rows, LANES, True) for n_rows in (TALL, SHORT))
+_tall_half, _short_half = (_tile(n_rows, HALF, False) for n_rows in (TALL, SHORT))
+_tall_narrow, _short_narrow = (_tile(n_rows, HALF, True) for n_rows in (TALL, SHORT))
 
 
 @inlined
 def nothing(in_logs: bool) -> float:
     return -math.inf if in_logs else 0.0
+
+
+@inlined
+def underflow_error(largest: float) -> float:
+    """What underflow may cost a result, with a wide margin for the numbers that magnify it."""
+    return 1e-295 * largest**4 if largest < 1e70 else math.inf
 
 
 @inlined
@@ -115,8 +134,6 @@ def multiply_add(
     A[i, k] = a[a_rows[i]·a_step + k·a_skip]
     B[k, j] = b[b_rows[k]·b_step + j]
     """
-    operands = (c, c_rows, c_step, a, a_rows, a_step, a_skip, b, b_rows, b_step)
-    tall_end, pairs_end = m - m % TILE_ROWS, m - m % 2
     if in_logs:
         for i in range(m):
             a_row = at(a, a_rows[i] * a_step)
@@ -131,20 +148,18 @@ def multiply_add(
                     term = splat(a_row[k * a_skip]) + load_first(b, b_rows[k] * b_step, n)
                     scaled = scaled + exp(term - largest)
             store_first(c, c_rows[i] * c_step, n, largest + log(scaled))
-    elif n == LANES:
-        for i in range(0, tall_end, TILE_ROWS):
-            _tall(*operands, i, n, depth)
-        for i in range(tall_end, pairs_end, 2):
-            _pair(*operands, i, n, depth)
-        if pairs_end < m:
-            _single(*operands, pairs_end, n, depth)
-    else:
-        for i in range(0, tall_end, TILE_ROWS):
-            _tall_masked(*operands, i, n, depth)
-        for i in range(tall_end, pairs_end, 2):
-            _pair_masked(*operands, i, n, depth)
-        if pairs_end < m:
-            _single_masked(*operands, pairs_end, n, depth)
+        return
+    operands = (c, c_rows, c_step, a, a_rows, a_step, a_skip, b, b_rows, b_step, m, n, depth)
+    for i in range(0, m, TALL):
+        is_tall = m - i > SHORT
+        if n == LANES:
+            _tall_full(*operands, i) if is_tall else _short_full(*operands, i)
+        elif n == HALF:
+            _tall_half(*operands, i) if is_tall else _short_half(*operands, i)
+        elif n > HALF:
+            _tall_part(*operands, i) if is_tall else _short_part(*operands, i)
+        else:
+            _tall_narrow(*operands, i) if is_tall else _short_narrow(*operands, i)
 
 
 @inlined

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from glrl_fast.engine import threads
-from glrl_fast.engine.arrays import Flags, Floats, Ints, owners, starts_of
-from glrl_fast.engine.assembly import LinkSystem, NodeSystem, System
+from glrl_fast.engine.arrays import Flags, Floats, Ints
+from glrl_fast.engine.assembly import Assembly, LinkSystem, System
 from glrl_fast.engine.choices import (
     PULL,
     Z_BOUND,
@@ -21,11 +21,19 @@ from glrl_fast.engine.choices import (
     score_block,
     sheet_for,
 )
+from glrl_fast.engine.cholesky import Cholesky
 from glrl_fast.engine.compiling import inlined, kernel
-from glrl_fast.engine.dense import fill, nothing
+from glrl_fast.engine.dense import SMALLEST_PIVOT, fill, nothing
 from glrl_fast.engine.design import Utility
-from glrl_fast.engine.factorization import Factor, entry_gradient, factorize
-from glrl_fast.engine.memory import Workspace, require_memory
+from glrl_fast.engine.factorization import (
+    Factor,
+    assess,
+    blank_factor,
+    factor_together,
+    reverse_together,
+)
+from glrl_fast.engine.layout import Layout, Plan
+from glrl_fast.engine.memory import Workspace
 from glrl_fast.engine.observations import Observations, States
 from glrl_fast.engine.simd import FLUSH_TO_ZERO, LANES, at, swap_underflow_mode
 from glrl_fast.engine.sweeps import (
@@ -35,27 +43,37 @@ from glrl_fast.engine.sweeps import (
     add_products,
     clear,
     keep_pivots,
-    plan_route,
     sweep_down,
     sweep_up,
 )
-from glrl_fast.engine.symbolic import Panels, Structure
+from glrl_fast.engine.symbolic import Fronts, Panels, Tasks
+from glrl_fast.engine.teamwork import claim, finish
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InfeasibleError
 
-Factorize = Callable[[Structure, Floats, bool, Workspace], Factor]
+LONG_WORK = 1e8  # numbers swept; above this the caller stays free to answer Ctrl-C
 
 
-class Plan(NamedTuple):
-    """Where the observations meet a system. A *reading* is an arc whose z a group needs."""
+class Shared(NamedTuple):
+    """Arrays that all threads write to, each in its own part."""
 
-    source_start: Ints  # (blocks + 1,) into source_place
-    source_place: Ints  # the ones of b, as row·LANES + lane
-    entry_reading: Ints  # (entries,)
-    entry_lane: Ints  # (entries,)
-    readings: Ints  # (readings, 3): the arc, its head's row and its tail's row
-    product_start: Ints  # (panels, 2, groups) into the products, or −1
-    group_product_start: Ints  # (groups + 1,)
+    queues: Ints  # four of them: the factor, the groups, and the reversal for each sign
+    group_needs: Ints  # (groups,) zeros: no group waits for another
+    work: Floats  # the fronts
+    products: Floats  # (signs, products)
+    by_reading: Floats  # (readings, 2) ∂LL/∂readout; over links, empty
+    by_entry: Floats  # (signs, entries of N) ∂LL/∂N
+
+
+class Scratch(NamedTuple):
+    """One thread's own arrays."""
+
+    x: Floats  # (n·LANES,)
+    adjoint: Floats  # (n·LANES,)
+    kept_t: Floats
+    kept_u: Floats
+    held: Floats  # one panel
+    sheet: Floats
 
 
 @inlined
@@ -102,19 +120,19 @@ def _seed_adjoint(
             seeds[head] = by_z
 
 
-@kernel
+@inlined
 def _score_group(
     states: States, tally: Tally, group: int, plan: Plan, from_stops: Route, from_entries: Route,
-    panels: Panels, data: Floats, in_logs: bool, readout: Floats, cancellation: float,
-    underflow: float, scratch: tuple, abandon: Flags, products_out: Floats, by_reading_out: Floats,
+    panels: Panels, data: Floats, in_logs: bool, assembly: Assembly, underflow: float,
+    scratch: Scratch, abandon: Flags, products_out: Floats, by_reading_out: Floats,
 ) -> None:  # fmt: skip
     """For each pending block: solve for z, score it, and solve the transposed system for λ.
 
-    products_out (signs, products) gets the sums that `entry_gradient` needs. Logarithms have no
-    sign, so in logs the positive and the negative pulls are carried apart.
+    products_out (signs, products) gets the sums that the reversed factorisation needs. Logarithms
+    have no sign, so in logs the positive and the negative pulls are carried apart.
     """
-    mode = swap_underflow_mode(FLUSH_TO_ZERO)
     x, adjoint, kept_t, kept_u, held, sheet = scratch
+    _, readout, cancellation = assembly
     open_group(states, tally, group, in_logs)
     for sign in range(len(products_out)):
         first, last = plan.group_product_start[group], plan.group_product_start[group + 1]
@@ -162,6 +180,38 @@ def _score_group(
             sweep_down(panels, sources, data, LOWER, adjoint, in_logs)
             add_products(panels, sources, LOWER, adjoint, kept_t, starts, group, products, in_logs)
     close_group(states, tally, group)
+
+
+@kernel
+def _evaluate(
+    fronts: Fronts, panels: Panels, tasks: Tasks, states: States, plan: Plan,
+    from_stops: Route, from_entries: Route, tally: Tally, assembly: Assembly,
+    factor: Factor, is_factored: bool, shared: Shared, abandon: Flags, scratch: Scratch,
+) -> None:  # fmt: skip
+    """Every thread runs this: factor, score the groups, and reverse the factorisation."""
+    mode = swap_underflow_mode(FLUSH_TO_ZERO)
+    (data, in_logs, health), queues = factor, at(shared.queues, 0)
+    if not is_factored:
+        factor_together(
+            fronts, panels, tasks, assembly.values, in_logs,
+            queues, abandon, shared.work, scratch.held, data, health,
+        )  # fmt: skip
+    pivot, underflow = assess(health, len(health))
+    if pivot > SMALLEST_PIVOT:
+        while True:
+            group = claim(at(queues, 2), shared.group_needs, abandon)
+            if group < 0:
+                break
+            _score_group(
+                states, tally, group, plan, from_stops, from_entries, panels, data, in_logs,
+                assembly, underflow, scratch, abandon, shared.products, shared.by_reading,
+            )  # fmt: skip
+            finish(at(queues, 2))
+        for sign in range(len(shared.products)):
+            reverse_together(
+                fronts, panels, tasks, data, in_logs, shared.products[sign], plan.product_start,
+                at(queues, 4 + 2 * sign), abandon, shared.work, scratch.held, shared.by_entry[sign],
+            )  # fmt: skip
     swap_underflow_mode(mode)
 
 
@@ -170,51 +220,6 @@ def _sum_readings(readings: Ints, by_reading: Floats, by_readout_out: Floats) ->
     for index in range(len(by_reading)):
         by_readout_out[readings[index, 0], 0] += by_reading[index, 0]
         by_readout_out[readings[index, 0], 1] += by_reading[index, 1]
-
-
-class Layout:
-    """The panels that each block visits in one system, and the room that this takes."""
-
-    def __init__(self, system: System, observations: Observations) -> None:
-        structure, stops, entries = system.structure, observations.stops, observations.entries
-        panels, entry_start = structure.panels, observations.states.entry_start
-        n_arcs, n_groups = len(system.head_row), observations.n_groups
-
-        source_row = system.head_row[system.arc_of_link[stops.link]]
-        group = observations.group_of_block[owners(entry_start)].astype(np.int64)
-        keys, entry_reading = np.unique(
-            group * n_arcs + system.arc_of_link[entries.link], return_inverse=True
-        )
-        arc = keys % n_arcs
-        readings = np.column_stack([arc, system.head_row[arc], system.tail_row[arc]])
-        rows = readings[entry_reading, 1:].ravel()
-        self.from_stops = plan_route(structure, stops.block_start, source_row, stops.lane)
-        self.from_entries = plan_route(structure, 2 * entry_start, rows, np.repeat(entries.lane, 2))
-
-        length = np.zeros((n_groups, 2, len(panels.size)), np.int64)
-        self.kept_lengths = []
-        for half, route in ((LOWER, self.from_stops), (UPPER, self.from_entries)):
-            panel, block = route.visits[:, 0], owners(route.block_start)
-            p = panels.pivots[panel]
-            length[observations.group_of_block[block], half, panel] = p * (
-                panels.size[panel] - half * p
-            )
-            self.kept_lengths.append(LANES * int(np.bincount(block, p).max()))
-        start = starts_of(length.ravel())
-        product_start = np.where(length > 0, start[:-1].reshape(length.shape), -1)
-        self.n_products = int(start[-1])
-        self.plan = Plan(
-            stops.block_start, source_row * LANES + stops.lane, entry_reading.astype(np.int32),
-            entries.lane, readings.astype(np.int32), np.ascontiguousarray(product_start.T),
-            start[:: length[0].size].copy(),
-        )  # fmt: skip
-        n_threads = min(n_groups, threads.default_threads())
-        require_memory(
-            structure.factor_length + structure.work_length + self.n_products
-            + 2.0 * LANES * structure.n * n_threads,
-            f"The factor and the sweeps for {structure.n:,} unknowns",
-            "Cut the network down to the area of the trips, or use a larger machine.",
-        )  # fmt: skip
 
 
 class DirectSolver:
@@ -227,10 +232,10 @@ class DirectSolver:
         observations: Observations,
         kind: Callable[[Topology], System],
         in_logs: bool = False,
-        factorize: Factorize = factorize,
+        cholesky: Cholesky | None = None,
     ) -> None:
         self.name, self.topology, self.observations = name, topology, observations
-        self.kind, self.in_logs, self.factorize = kind, in_logs, factorize
+        self.kind, self.in_logs, self.cholesky = kind, in_logs, cholesky
 
     @property
     def system(self) -> System:
@@ -248,43 +253,48 @@ class DirectSolver:
         assembly = system.assemble(utility, in_logs, workspace)
         if assembly is None:
             return None
-        factor = self.factorize(structure, assembly.values, in_logs, workspace)
+        if self.cholesky is None:
+            factor = blank_factor(structure, in_logs, workspace)
+        else:
+            factor = self.cholesky.factorize(structure, assembly.values, workspace)
+
+        n_signs, n_entries = (1 + in_logs) * tally.wants_gradient, len(assembly.values)
+        n_groups, n_pending = self.observations.n_groups, np.count_nonzero(tally.pending)
+        shared = Shared(
+            np.zeros(8, np.int64),
+            np.zeros(n_groups, np.int64),
+            workspace.buffer("fronts", structure.work_length),
+            workspace.table("products", n_signs, layout.n_products),
+            np.zeros((len(layout.plan.readings) if len(assembly.readout) else 0, 2)),
+            workspace.table("by entry", n_signs, n_entries),
+        )
+        scratch = [
+            Scratch(
+                *(workspace.buffer((i, worker), n) for i, n in enumerate(layout.scratch_lengths)),
+                sheet_for(self.observations, workspace, worker),
+            )
+            for worker in range(min(workspace.threads, max(n_groups, len(factor.health) // 2)))
+        ]
+        arguments = (
+            structure.fronts, structure.panels, structure.tasks, self.observations.states,
+            layout.plan, layout.from_stops, layout.from_entries, tally, assembly,
+            factor, self.cholesky is not None, shared,
+        )  # fmt: skip
+        threads.together(
+            lambda worker: _evaluate(*arguments, threads.abandon_flag(), scratch[worker]),
+            len(scratch),
+            long=layout.work * (30 if in_logs else 1) > LONG_WORK,
+        )
         if factor.diverges:
             raise InfeasibleError
-        if not factor.exists:
+        if not tally.wants_gradient or np.count_nonzero(tally.pending) == n_pending:
             return None
 
-        n_signs = (1 + in_logs) * tally.wants_gradient
-        products = workspace.buffer("products", n_signs * layout.n_products)
-        products = products.reshape(n_signs, layout.n_products)
-        by_reading = np.zeros((len(layout.plan.readings) if len(assembly.readout) else 0, 2))
-        lengths = (structure.n * LANES, structure.n * LANES, *layout.kept_lengths, LANES * LANES)
-
-        def score_group(group: int, worker: int) -> None:
-            scratch = [workspace.buffer((i, worker), length) for i, length in enumerate(lengths)]
-            _score_group(
-                self.observations.states, tally, group, layout.plan, layout.from_stops,
-                layout.from_entries, structure.panels, factor.data, in_logs, assembly.readout,
-                assembly.cancellation, factor.underflow_error,
-                (*scratch, sheet_for(self.observations, workspace, worker)),
-                threads.abandon_flag(), products, by_reading,
-            )  # fmt: skip
-
-        n_pending = tally.pending.sum()
-        is_long = layout.n_products * (30 if in_logs else 1) > 3e7
-        threads.run(score_group, self.observations.n_groups, workspace.threads, is_long)
-        if not tally.wants_gradient or tally.pending.sum() == n_pending:
-            return None
-
-        def reverse(sign: int) -> Floats:
-            starts = layout.plan.product_start
-            return entry_gradient(structure, factor, products[sign], starts, workspace)
-
+        gradient = shared.by_entry[0]
         if in_logs:
-            gradient = np.exp(reverse(0) + assembly.values)
-            gradient -= np.exp(reverse(1) + assembly.values)
-        else:
-            gradient = reverse(0) * assembly.values if self.kind is LinkSystem else reverse(0)
+            gradient = np.subtract(*np.exp(shared.by_entry + assembly.values))
+        elif self.kind is LinkSystem:
+            gradient *= assembly.values
         by_readout = np.zeros_like(assembly.readout)
-        _sum_readings(layout.plan.readings, by_reading, by_readout)
+        _sum_readings(layout.plan.readings, shared.by_reading, by_readout)
         return system.gradient(utility, gradient, by_readout, workspace)

@@ -9,9 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from glrl_fast.engine import threads
-from glrl_fast.engine.arrays import Floats, Ints
-from glrl_fast.engine.compiling import inlined, kernel
-from glrl_fast.engine.dense import SMALLEST_PIVOT, fill, nothing, plus, product_add, sum_powers
+from glrl_fast.engine.arrays import Flags, Floats, Ints
+from glrl_fast.engine.compiling import inlined, kernel, subroutine
+from glrl_fast.engine.dense import (
+    SMALLEST_PIVOT,
+    fill,
+    nothing,
+    plus,
+    product_add,
+    sum_powers,
+    underflow_error,
+)
 from glrl_fast.engine.memory import Workspace
 from glrl_fast.engine.simd import (
     FLUSH_TO_ZERO,
@@ -25,7 +33,8 @@ from glrl_fast.engine.simd import (
     swap_underflow_mode,
     total,
 )
-from glrl_fast.engine.symbolic import Fronts, Panels, Structure
+from glrl_fast.engine.symbolic import Fronts, Panels, Structure, Tasks
+from glrl_fast.engine.teamwork import claim, finish
 
 
 class Factor(NamedTuple):
@@ -36,22 +45,30 @@ class Factor(NamedTuple):
 
     data: Floats
     in_logs: bool
-    smallest_pivot: float  # NaN or −∞ if a number overflowed first
-    largest_sum: float  # of one panel's entries: how much the sweeps can magnify an underflow
+    health: Floats  # (tasks, 2): the smallest pivot, and the largest sum of a panel's entries
 
     @property
     def exists(self) -> bool:
-        return self.smallest_pivot > SMALLEST_PIVOT
+        return bool(self.health[:, 0].min() > SMALLEST_PIVOT)
 
     @property
     def diverges(self) -> bool:
-        """Some cycles certainly have a total weight of one or more."""
-        return not self.exists and (self.in_logs or math.isfinite(self.smallest_pivot))
+        """Some cycles certainly weigh one or more. After an overflow, that is not known."""
+        return not self.exists and (self.in_logs or math.isfinite(self.health[:, 0].min()))
 
     @property
     def underflow_error(self) -> float:
-        """What underflow may have cost an entry of a solution, with a wide margin."""
-        return 1e-295 * self.largest_sum**4 if self.largest_sum < 1e70 else math.inf
+        return underflow_error(float(self.health[:, 1].max()))
+
+
+@inlined
+def assess(health: Floats, n_tasks: int) -> tuple[float, float]:
+    """Over the first tasks: (the smallest pivot, or 0 for NaN; the error that underflow allows)."""
+    pivot, largest = 1.0, 1.0
+    for task in range(n_tasks):
+        pivot = min(pivot, health[task, 0]) if health[task, 0] > 0.0 else 0.0
+        largest = max(largest, health[task, 1])
+    return pivot, underflow_error(largest)
 
 
 @inlined
@@ -97,13 +114,12 @@ def _eliminate(
     return pivot
 
 
-@kernel
+@inlined
 def _factor_fronts(
     fronts: Fronts, panels: Panels, begin: int, end: int, values: Floats, in_logs: bool,
     work: Floats, block: Floats, data_out: Floats,
 ) -> tuple[float, float]:  # fmt: skip
     """Eliminate fronts begin … end − 1 of N, whose entries are `values`; see `Factor`."""
-    mode = swap_underflow_mode(FLUSH_TO_ZERO)
     smallest, largest = 1.0, 1.0
     for front in range(begin, end):
         size, matrix = fronts.size[front], at(work, fronts.work_start[front])
@@ -126,7 +142,6 @@ def _factor_fronts(
                 corner, size, p, f, data, at(block, 0), at(panels.counting, 0), in_logs
             )
             if not pivot > SMALLEST_PIVOT:
-                swap_underflow_mode(mode)
                 return pivot, largest
             smallest, sums = min(smallest, pivot), splat(0.0)
             for i in range(0, 2 * f * p, LANES):
@@ -140,7 +155,6 @@ def _factor_fronts(
                     at(work, fronts.work_start[parent]), fronts.size[parent] ** 2, nothing(in_logs)
                 )
             _add_to_parent(fronts, work, front, in_logs)
-    swap_underflow_mode(mode)
     return smallest, largest
 
 
@@ -158,7 +172,7 @@ def _sum_groups(
                 )
 
 
-@kernel
+@inlined
 def _reverse_fronts(
     fronts: Fronts, panels: Panels, begin: int, end: int, data: Floats, in_logs: bool,
     products: Floats, product_start: Ints, work: Floats, scratch: Floats, gradient_out: Floats,
@@ -170,7 +184,6 @@ def _reverse_fronts(
     The sums are the sweeps' `products`; product_start (panels, 2, groups) is −1 where a group of
     destinations has none.
     """
-    mode = swap_underflow_mode(FLUSH_TO_ZERO)
     n_groups, counting, sums = product_start.shape[2], at(panels.counting, 0), at(scratch, 0)
     for front in range(end - 1, begin - 1, -1):
         size, matrix = fronts.size[front], at(work, fronts.work_start[front])
@@ -201,53 +214,80 @@ def _reverse_fronts(
 
         for entry in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
             gradient_out[fronts.entries[entry]] = matrix[fronts.entry_place[entry]]
+
+
+@subroutine
+def factor_together(
+    fronts: Fronts, panels: Panels, tasks: Tasks, values: Floats, in_logs: bool,
+    queue: Pointer, abandon: Flags, work: Floats, scratch: Floats, data_out: Floats, health: Floats,
+) -> None:  # fmt: skip
+    """Factor I − N, given N's entries. `health` (tasks, 2) starts as ones; see `assess`."""
+    while True:
+        task = claim(queue, tasks.needs_finished, abandon)
+        if task < 0:
+            break
+        if assess(health, tasks.needs_finished[task])[0] > SMALLEST_PIVOT:
+            begin, end = tasks.fronts[task, 0], tasks.fronts[task, 1]
+            health[task, 0], health[task, 1] = _factor_fronts(
+                fronts, panels, begin, end, values, in_logs, work, scratch, data_out
+            )
+        finish(queue)
+
+
+@subroutine
+def reverse_together(
+    fronts: Fronts, panels: Panels, tasks: Tasks, data: Floats, in_logs: bool,
+    products: Floats, product_start: Ints,
+    queue: Pointer, abandon: Flags, work: Floats, scratch: Floats, gradient_out: Floats,
+) -> None:  # fmt: skip
+    """∂LL/∂N on each entry of N (or its logarithm), at about twice the cost of the factor."""
+    while True:
+        task = claim(queue, tasks.needs_finished_backwards, abandon)
+        if task < 0:
+            break
+        begin, end = tasks.fronts[-1 - task, 0], tasks.fronts[-1 - task, 1]
+        _reverse_fronts(
+            fronts, panels, begin, end, data, in_logs, products, product_start,
+            work, scratch, gradient_out,
+        )  # fmt: skip
+        finish(queue)
+
+
+@kernel
+def _factorize(
+    fronts: Fronts, panels: Panels, tasks: Tasks, values: Floats, in_logs: bool,
+    queue: Ints, abandon: Flags, work: Floats, scratch: Floats, data_out: Floats, health: Floats,
+) -> None:  # fmt: skip
+    mode = swap_underflow_mode(FLUSH_TO_ZERO)
+    factor_together(
+        fronts,
+        panels,
+        tasks,
+        values,
+        in_logs,
+        at(queue, 0),
+        abandon,
+        work,
+        scratch,
+        data_out,
+        health,
+    )
     swap_underflow_mode(mode)
 
 
-def _panel_scratch(structure: Structure, workspace: Workspace, worker: int) -> Floats:
-    return workspace.buffer(("panel", worker), len(structure.panels.counting) * LANES)
+def blank_factor(structure: Structure, in_logs: bool, workspace: Workspace) -> Factor:
+    health = np.ones((len(structure.tasks.fronts), 2))
+    return Factor(workspace.buffer("factor", structure.factor_length), in_logs, health)
 
 
 def factorize(structure: Structure, values: Floats, in_logs: bool, workspace: Workspace) -> Factor:
-    """Factor I − N, given N's entries or their logarithms. The result lives in `workspace`."""
-    data = workspace.buffer("factor", structure.factor_length)
-    work = workspace.buffer("fronts", structure.work_length)
-    results = [(1.0, 1.0)]
-    for tasks in structure.levels:
-
-        def eliminate(task: int, worker: int, tasks: list[tuple[int, int]] = tasks) -> None:
-            block = _panel_scratch(structure, workspace, worker)
-            results.append(
-                _factor_fronts(
-                    structure.fronts, structure.panels, *tasks[task], values, in_logs,
-                    work, block, data,
-                )
-            )  # fmt: skip
-
-        threads.run(eliminate, len(tasks), workspace.threads)
-        if not all(pivot > SMALLEST_PIVOT for pivot, _ in results):
-            break
-    pivots, sums = np.array(results).T
-    return Factor(data, in_logs, float(pivots.min()), float(sums.max()))
-
-
-def entry_gradient(
-    structure: Structure,
-    factor: Factor,
-    products: Floats,
-    product_start: Ints,
-    workspace: Workspace,
-) -> Floats:
-    """∂LL/∂N on each entry of N (or its logarithm), at about twice the cost of the factor."""
-    gradient = workspace.buffer("entry gradient", len(structure.fronts.entries))
-    work = workspace.buffer("fronts", structure.work_length)
-    for tasks in reversed(structure.levels):
-
-        def reverse(task: int, worker: int, tasks: list[tuple[int, int]] = tasks) -> None:
-            _reverse_fronts(
-                structure.fronts, structure.panels, *tasks[task], factor.data, factor.in_logs,
-                products, product_start, work, _panel_scratch(structure, workspace, worker), gradient,
-            )  # fmt: skip
-
-        threads.run(reverse, len(tasks), workspace.threads)
-    return gradient
+    """Factor I − N on this thread, given N's entries. The result lives in `workspace`."""
+    factor, abandon = blank_factor(structure, in_logs, workspace), threads.abandon_flag()
+    _factorize(
+        structure.fronts, structure.panels, structure.tasks, values, in_logs,
+        np.zeros(2, np.int64), abandon, workspace.buffer("fronts", structure.work_length),
+        workspace.buffer("block", LANES * LANES), factor.data, factor.health,
+    )  # fmt: skip
+    if abandon[0]:
+        raise threads.Abandoned
+    return factor

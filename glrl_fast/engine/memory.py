@@ -50,3 +50,6 @@ class Workspace:
             padded = np.empty(size + CACHE_LINE // 8)
             held = self._buffers[name] = padded[-padded.ctypes.data % CACHE_LINE // 8 :]
         return held[:size]
+
+    def table(self, name: Hashable, rows: int, columns: int) -> Floats:
+        return self.buffer(name, rows * columns).reshape(rows, columns)

@@ -27,7 +27,7 @@ from glrl_fast.engine.choices import (
     sheet_for,
 )
 from glrl_fast.engine.compiling import kernel, subroutine
-from glrl_fast.engine.dense import fill, nothing
+from glrl_fast.engine.dense import fill, nothing, underflow_error
 from glrl_fast.engine.memory import Workspace, require_memory
 from glrl_fast.engine.observations import Entries, States, Stops
 from glrl_fast.engine.simd import (
@@ -73,8 +73,8 @@ def _advance(
             new = update(graph, np.int64(link), at(b, 0), previous)
             store(z, link * LANES, new)
             size = size + new
-        largest = max(largest, total(size)) if total(size) < 1e70 else math.inf
-    return 1e-295 * largest**4
+        largest = max(largest, total(size)) if total(size) < math.inf else math.inf
+    return underflow_error(largest)
 
 
 @subroutine
@@ -172,10 +172,10 @@ class PrismSolver(BellmanSolver):
         observations, width = self.observations, self.topology.n_links * LANES
         n_stages = int(observations.entries.stage.max()) + 1
         scratch = (
-            workspace.buffer(("stages", worker), n_stages * width).reshape(n_stages, width),
+            workspace.table(("stages", worker), n_stages, width),
             workspace.buffer((0, worker), width),
             workspace.buffer((1, worker), width),
-            workspace.buffer((2, worker), 2 * width).reshape(2, width),
+            workspace.table((2, worker), 2, width),
             sheet_for(observations, workspace, worker),
             *search_scratch(self.topology.n_links),
         )

@@ -18,9 +18,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
+HALF = LANES // 2
 _FLOAT, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
-_LANE_NUMBERS = ir.Constant(_INTS, list(range(LANES)))
 
 Builder = Any  # llvmlite's IRBuilder
 Value = Any  # an LLVM value here; in a kernel's annotations, a vector
@@ -61,7 +61,7 @@ def operation(signature: Any) -> Callable[[Callable[..., Value]], Any]:
     return decorate
 
 
-def _call(builder: Builder, name: str, result_type: Any, *arguments: Value) -> Value:
+def call(builder: Builder, name: str, result_type: Any, *arguments: Value) -> Value:
     function_type = ir.FunctionType(result_type, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, function_type, name)
     return builder.call(function, arguments)
@@ -75,8 +75,9 @@ def _ints(value: int) -> Value:
     return ir.Constant(_INTS, [value] * LANES)
 
 
-def _lanes_where(builder: Builder, comparison: str, number: Value) -> Value:
-    return builder.icmp_signed(comparison, _LANE_NUMBERS, splat.emit(builder, number))
+def _lanes_where(builder: Builder, comparison: str, number: Value, width: int = LANES) -> Value:
+    lanes = ir.Constant(ir.VectorType(_INT, width), list(range(width)))
+    return builder.icmp_signed(comparison, lanes, emit_splat(builder, number, width))
 
 
 @intrinsic
@@ -94,40 +95,79 @@ def at(_: Any, base: Any, offset: Any) -> Any:
     return types.CPointer(base.dtype)(base, integer), emit
 
 
+def emit_load(builder: Builder, base: Value, offset: Value, count: Value, width: int) -> Value:
+    """`width` floats; or, unless count is None, at most `count` floats and then zeros."""
+    kind = ir.VectorType(_FLOAT, width)
+    place = builder.bitcast(builder.gep(base, [offset]), kind.as_pointer())
+    if count is None:
+        return builder.load(place, align=8)
+    mask, zeros = _lanes_where(builder, "<", count, width), ir.Constant(kind, None)
+    return call(builder, f"llvm.masked.load.v{width}f64.p0", kind, place, _INT32(8), mask, zeros)
+
+
+def emit_store(builder: Builder, base: Value, offset: Value, count: Value, value: Value) -> None:
+    place = builder.bitcast(builder.gep(base, [offset]), value.type.as_pointer())
+    if count is None:
+        builder.store(value, place, 8)
+    else:
+        mask, name = _lanes_where(builder, "<", count, value.type.count), "llvm.masked.store"
+        call(
+            builder,
+            f"{name}.v{value.type.count}f64.p0",
+            ir.VoidType(),
+            value,
+            place,
+            _INT32(8),
+            mask,
+        )
+
+
+def emit_splat(builder: Builder, value: Value, width: int) -> Value:
+    empty = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
+    first = builder.insert_element(empty, value, _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, width), None))
+
+
 @operation(vector(types.float64))
 def splat(builder: Builder, value: Value) -> Value:
-    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
-    first = builder.insert_element(empty, value, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), None))
+    return emit_splat(builder, value, LANES)
 
 
 @operation(vector(address, integer))
 def load(builder: Builder, base: Value, offset: Value) -> Value:
-    place = builder.bitcast(builder.gep(base, [offset]), _FLOATS.as_pointer())
-    return builder.load(place, align=8)
+    return emit_load(builder, base, offset, None, LANES)
 
 
 @operation(types.void(address, integer, vector))
 def store(builder: Builder, base: Value, offset: Value, value: Value) -> None:
-    builder.store(value, builder.bitcast(builder.gep(base, [offset]), _FLOATS.as_pointer()), 8)
+    emit_store(builder, base, offset, None, value)
+
+
+def _lane_list(lanes: Any) -> Value:
+    return ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
+
+
+@operation(vector(address, integer))
+def load_half(builder: Builder, base: Value, offset: Value) -> Value:
+    half = emit_load(builder, base, offset, None, HALF)
+    return builder.shuffle_vector(half, half, _lane_list(range(LANES)))
+
+
+@operation(types.void(address, integer, vector))
+def store_half(builder: Builder, base: Value, offset: Value, value: Value) -> None:
+    half = builder.shuffle_vector(value, value, _lane_list(range(HALF)))
+    emit_store(builder, base, offset, None, half)
 
 
 @operation(vector(address, integer, integer))
 def load_first(builder: Builder, base: Value, offset: Value, count: Value) -> Value:
     """Read `count` lanes at most; the others are zero."""
-    place = builder.bitcast(builder.gep(base, [offset]), _FLOATS.as_pointer())
-    mask = _lanes_where(builder, "<", count)
-    name = f"llvm.masked.load.v{LANES}f64.p0"
-    return _call(builder, name, _FLOATS, place, _INT32(8), mask, _floats(0.0))
+    return emit_load(builder, base, offset, count, LANES)
 
 
 @operation(types.void(address, integer, integer, vector))
 def store_first(builder: Builder, base: Value, offset: Value, count: Value, value: Value) -> None:
-    place = builder.bitcast(builder.gep(base, [offset]), _FLOATS.as_pointer())
-    mask = _lanes_where(builder, "<", count)
-    _call(
-        builder, f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), value, place, _INT32(8), mask
-    )
+    emit_store(builder, base, offset, count, value)
 
 
 @operation(vector(vector, integer, types.float64))
@@ -138,7 +178,7 @@ def with_lane(builder: Builder, values: Value, lane: Value, value: Value) -> Val
 @operation(vector(vector, vector, vector))
 def fma(builder: Builder, left: Value, right: Value, addend: Value) -> Value:
     """left · right + addend"""
-    return _call(builder, f"llvm.fmuladd.v{LANES}f64", _FLOATS, left, right, addend)
+    return call(builder, f"llvm.fmuladd.v{left.type.count}f64", left.type, left, right, addend)
 
 
 @operation(vector(vector, vector, vector, vector))
@@ -154,7 +194,7 @@ def maximum(builder: Builder, left: Value, right: Value) -> Value:
 
 @operation(vector(vector))
 def magnitude(builder: Builder, values: Value) -> Value:
-    return _call(builder, f"llvm.fabs.v{LANES}f64", _FLOATS, values)
+    return call(builder, f"llvm.fabs.v{LANES}f64", _FLOATS, values)
 
 
 @operation(types.float64(vector))
@@ -163,10 +203,7 @@ def total(builder: Builder, values: Value) -> Value:
     width = LANES
     while width > 1:
         width //= 2
-        halves = (
-            ir.Constant(ir.VectorType(_INT32, width), list(range(first, first + width)))
-            for first in (0, width)
-        )
+        halves = (_lane_list(range(first, first + width)) for first in (0, width))
         values = builder.fadd(*(builder.shuffle_vector(values, values, half) for half in halves))
     return builder.extract_element(values, _INT32(0))
 
@@ -240,9 +277,9 @@ def swap_underflow_mode(builder: Builder, mode: Value) -> Value:
         return mode
     register = cgutils.alloca_once(builder, _INT32)
     place = builder.bitcast(register, cgutils.voidptr_t)
-    _call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), place)
+    call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), place)
     old = builder.load(register)
     others = builder.and_(old, _INT32(~FLUSH_TO_ZERO))
     builder.store(builder.or_(others, builder.trunc(mode, _INT32)), register)
-    _call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), place)
+    call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), place)
     return builder.zext(builder.and_(old, _INT32(FLUSH_TO_ZERO)), _INT)

@@ -2,7 +2,7 @@
 
 Solving (I − N) x = b goes *up* through the ancestors of b's nonzeros, t = G y₁ and y₂ += N₂₁ t,
 then *down* through the ancestors of the wanted entries, x₁ = t + G N₁₂ x₂. The transposed system,
-with u and λ for t and x, swaps the two lists and the two halves of the factor.
+with u and λ for t and x, swaps the two lists and the two sides of the factor.
 """
 
 from typing import NamedTuple
@@ -10,16 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from glrl_fast.engine.arrays import Floats, Ints, starts_of
-from glrl_fast.engine.compiling import kernel, subroutine
-from glrl_fast.engine.dense import fill, multiply_add, nothing
+from glrl_fast.engine.compiling import inlined, kernel, subroutine
+from glrl_fast.engine.dense import multiply_add, nothing
 from glrl_fast.engine.factorization import Factor
 from glrl_fast.engine.simd import (
     FLUSH_TO_ZERO,
+    HALF,
     LANES,
     at,
     load,
+    load_half,
     splat,
     store,
+    store_half,
     swap_underflow_mode,
 )
 from glrl_fast.engine.symbolic import Panels, Structure
@@ -79,67 +82,64 @@ def plan_route(structure: Structure, block_start: Ints, row: Ints, lane: Ints) -
     )
 
 
+@inlined
+def _lanes(visits: Ints, visit: int) -> tuple[int, int]:
+    """(first, count). Low in the tree few lanes are in use, and half of each vector will do."""
+    first = 0 if visits[visit, 1] < HALF else HALF
+    return first, (HALF if visits[visit, 2] <= HALF else LANES) - first
+
+
 @subroutine
 def clear(panels: Panels, visits: Ints, x: Floats, in_logs: bool) -> None:
     for visit in range(len(visits)):
-        panel = visits[visit, 0]
-        first = np.int64(panels.rows[panels.row_start[panel]])
-        fill(at(x, first * LANES), panels.pivots[panel] * LANES, nothing(in_logs))
+        panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
+        pivots = at(x, np.int64(panels.rows[panels.row_start[panel]]) * LANES + lane)
+        for i in range(0, panels.pivots[panel] * LANES, LANES):
+            if n_lanes == LANES:
+                store(pivots, i, splat(nothing(in_logs)))
+            else:
+                store_half(pivots, i, splat(nothing(in_logs)))
 
 
 @subroutine
 def sweep_up(
-    panels: Panels, visits: Ints, data: Floats, half: int, x: Floats, held: Floats, in_logs: bool
+    panels: Panels, visits: Ints, data: Floats, side: int, x: Floats, held: Floats, in_logs: bool
 ) -> None:
-    """On x (n, LANES): [x₁; x₂] ← [0; x₂] + half·x₁, for each panel. `held` is scratch."""
+    """On x (n, LANES): [x₁; x₂] ← [0; x₂] + side·x₁, for each panel. `held` is scratch."""
     counting, copy = at(panels.counting, 0), at(held, 0)
     for visit in range(len(visits)):
-        panel = visits[visit, 0]
-        p, f, rows = (
-            panels.pivots[panel],
-            panels.size[panel],
-            at(panels.rows, panels.row_start[panel]),
-        )
-        pivots = at(x, np.int64(rows[0]) * LANES)
+        panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
+        p, f = panels.pivots[panel], panels.size[panel]
+        rows, values = at(panels.rows, panels.row_start[panel]), at(x, lane)
+        pivots = at(values, np.int64(rows[0]) * LANES)
         for i in range(0, p * LANES, LANES):
-            store(copy, i, load(pivots, i))
-            store(pivots, i, splat(nothing(in_logs)))
-        block = at(data, panels.data_start[panel] + half * f * p)
+            if n_lanes == LANES:
+                store(copy, i, load(pivots, i))
+                store(pivots, i, splat(nothing(in_logs)))
+            else:
+                store_half(copy, i, load_half(pivots, i))
+                store_half(pivots, i, splat(nothing(in_logs)))
+        block = at(data, panels.data_start[panel] + side * f * p)
         multiply_add(
-            at(x, 0),
-            rows,
-            LANES,
-            block,
-            counting,
-            p,
-            1,
-            copy,
-            counting,
-            LANES,
-            f,
-            LANES,
-            p,
-            in_logs,
-        )
+            values, rows, LANES, block, counting, p, 1, copy, counting, LANES,
+            f, n_lanes, p, in_logs,
+        )  # fmt: skip
 
 
 @subroutine
 def sweep_down(
-    panels: Panels, visits: Ints, data: Floats, half: int, x: Floats, in_logs: bool
+    panels: Panels, visits: Ints, data: Floats, side: int, x: Floats, in_logs: bool
 ) -> None:
-    """On x (n, LANES): x₁ += half₂ᵀ·x₂, for each panel from the last."""
-    counting, values = at(panels.counting, 0), at(x, 0)
+    """On x (n, LANES): x₁ += side₂ᵀ·x₂, for each panel from the last."""
+    counting = at(panels.counting, 0)
     for visit in range(len(visits) - 1, -1, -1):
-        panel = visits[visit, 0]
-        p, f, rows = (
-            panels.pivots[panel],
-            panels.size[panel],
-            at(panels.rows, panels.row_start[panel]),
-        )
-        block = at(data, panels.data_start[panel] + half * f * p + p * p)
+        panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
+        p, f = panels.pivots[panel], panels.size[panel]
+        rows, values = at(panels.rows, panels.row_start[panel]), at(x, lane)
+        block = at(data, panels.data_start[panel] + side * f * p + p * p)
         multiply_add(
             values, rows, LANES, block, counting, 1, p, values, at(rows, p), LANES,
-            p, LANES, f - p, in_logs,
+            p, n_lanes, f - p, in_logs,
         )  # fmt: skip
 
 
@@ -161,7 +161,7 @@ def keep_pivots(panels: Panels, visits: Ints, x: Floats, kept_out: Floats) -> No
 
 @subroutine
 def add_products(
-    panels: Panels, visits: Ints, half: int, x: Floats, kept: Floats,
+    panels: Panels, visits: Ints, side: int, x: Floats, kept: Floats,
     product_start: Ints, group: int, products: Floats, in_logs: bool,
 ) -> None:  # fmt: skip
     """For each panel, add x·kept: λ tᵀ (f, p) for LOWER, z₂ uᵀ (f − p, p) for UPPER."""
@@ -169,11 +169,11 @@ def add_products(
     for visit in range(len(visits)):
         panel, lane = visits[visit, 0], np.int64(visits[visit, 1])
         p, n_lanes = panels.pivots[panel], visits[visit, 2] - lane
-        rows = at(panels.rows, panels.row_start[panel] + half * p)
+        rows = at(panels.rows, panels.row_start[panel] + side * p)
         multiply_add(
-            at(products, product_start[panel, half, group]), counting, p,
+            at(products, product_start[panel, side, group]), counting, p,
             at(x, lane), rows, LANES, 1, right, counting, p,
-            panels.size[panel] - half * p, p, n_lanes, in_logs,
+            panels.size[panel] - side * p, p, n_lanes, in_logs,
         )  # fmt: skip
         right = at(right, n_lanes * p)
 
@@ -183,20 +183,20 @@ def _solve(
     panels: Panels,
     visits: Ints,
     data: Floats,
-    first_half: int,
+    first_side: int,
     x: Floats,
     held: Floats,
     in_logs: bool,
 ) -> None:
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    sweep_up(panels, visits, data, first_half, x, held, in_logs)
-    sweep_down(panels, visits, data, 1 - first_half, x, in_logs)
+    sweep_up(panels, visits, data, first_side, x, held, in_logs)
+    sweep_down(panels, visits, data, 1 - first_side, x, in_logs)
     swap_underflow_mode(mode)
 
 
 def solve(structure: Structure, factor: Factor, x: Floats, transposed: bool = False) -> None:
     """Replace x (n·LANES,), whose rows are positions, by (I − N)⁻¹ x or by (I − N)⁻ᵀ x."""
-    visits = np.zeros((len(structure.panels.size), 3), np.int32)
+    visits = np.tile(np.array([0, 0, LANES], np.int32), (len(structure.panels.size), 1))
     visits[:, 0] = np.arange(len(visits))
     held = np.empty(LANES * LANES)
     _solve(structure.panels, visits, factor.data, int(transposed), x, held, factor.in_logs)

@@ -17,7 +17,7 @@ from glrl_fast.engine.simd import LANES
 
 # The tasks depend on the matrix alone, so that sums come out the same on any number of threads.
 MOST_SUBTREES = 16
-WORK_PER_SUBTREE = 1e7  # in multiplications; less than this is not worth waking a thread for
+WORK_PER_SUBTREE = 2e6  # in multiplications
 WORK_PER_FRONT = 8e3
 
 
@@ -47,6 +47,14 @@ class Fronts(NamedTuple):
     entry_start: Ints  # (fronts + 1,) into entries and entry_place
     entries: Ints  # the entries of N that are added to this front…
     entry_place: Ints  # …and where in its matrix
+
+
+class Tasks(NamedTuple):
+    """Ranges of fronts, each for one thread; see `teamwork.claim`."""
+
+    fronts: Ints  # (tasks, 2): begin and end
+    needs_finished: Ints  # (tasks,)
+    needs_finished_backwards: Ints  # (tasks,) when they are taken from the last
 
 
 @allocating_kernel
@@ -111,8 +119,8 @@ def _stack_fronts(parent: Ints, area: Ints, is_top: Ints, task_of: Ints) -> tupl
     return place, end
 
 
-def _plan_tasks(parent: Ints, work: Floats) -> tuple[Ints, Ints, list[list[tuple[int, int]]]]:
-    """(is_top, task_of, levels). A level lists ranges of fronts that are independent."""
+def _plan_tasks(parent: Ints, work: Floats) -> tuple[Ints, Ints, Tasks]:
+    """(is_top, task_of, tasks): whole subtrees first, then the fronts above them, level by level."""
     descendants = postorder(parent)[1]
     before = np.concatenate([[0.0], np.cumsum(work)])
     first = np.arange(len(parent)) + 1 - descendants
@@ -137,7 +145,15 @@ def _plan_tasks(parent: Ints, work: Floats) -> tuple[Ints, Ints, list[list[tuple
     for tasks in levels:
         tasks.sort(key=lambda task: before[task[0]] - before[task[1]])  # the longest first
         opens_task[[begin for begin, _ in tasks]] = 1
-    return is_top.astype(np.int64), np.cumsum(opens_task), levels
+    counts = np.array([len(tasks) for tasks in levels])
+    level_start = starts_of(counts)
+    ranges = np.array([task for tasks in levels for task in tasks])
+    waits = np.repeat(level_start[:-1], counts), np.repeat(len(ranges) - level_start[1:], counts)
+    return (
+        is_top.astype(np.int64),
+        np.cumsum(opens_task),
+        Tasks(ranges, waits[0], waits[1][::-1].copy()),
+    )
 
 
 class Structure:
@@ -149,7 +165,7 @@ class Structure:
         size = pivots + boundary
         area = size * size + (-size * size) % 8  # whole cache lines
         work = pivots * (boundary + pivots / 2.0) ** 2 + 30.0 * area + WORK_PER_FRONT
-        is_top, task_of, self.levels = _plan_tasks(parent, work)
+        is_top, task_of, self.tasks = _plan_tasks(parent, work)
         work_start, self.work_length = _stack_fronts(parent, area, is_top, task_of)
         require_memory(
             float(np.sum(pivots * (2.0 * boundary + pivots))) + self.work_length,

@@ -86,3 +86,21 @@ def run(task: Callable[[int, int], object], n_tasks: int, threads: int, long: bo
         raise failures[0]
     if abandon[0]:
         raise Abandoned
+
+
+def together(join: Callable[[int], object], threads: int, long: bool) -> None:
+    """Call join(worker) on each thread, where any one call returns only when all the work is done.
+
+    So the caller need not wait for the others; see `teamwork`.
+    """
+    if long:
+        run(lambda worker, _: join(worker), threads, threads, long=True)
+        return
+    helpers = [_pool.submit(join, worker) for worker in range(1, threads)]
+    try:
+        join(0)
+    finally:
+        for helper in helpers:
+            helper.cancel()
+    if abandon_flag()[0]:
+        raise Abandoned

@@ -1,0 +1,72 @@
+"""Where observations meet a linear system: the rows that they read and the panels to sweep."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine import threads
+from glrl_fast.engine.arrays import Ints, owners, starts_of
+from glrl_fast.engine.assembly import System
+from glrl_fast.engine.memory import require_memory
+from glrl_fast.engine.observations import Observations
+from glrl_fast.engine.simd import LANES
+from glrl_fast.engine.sweeps import LOWER, UPPER, plan_route
+
+
+class Plan(NamedTuple):
+    """A *reading* is an arc whose z a group needs."""
+
+    source_start: Ints  # (blocks + 1,) into source_place
+    source_place: Ints  # the ones of b, as row·LANES + lane
+    entry_reading: Ints  # (entries,)
+    entry_lane: Ints  # (entries,)
+    readings: Ints  # (readings, 3): the arc, its head's row and its tail's row
+    product_start: Ints  # (panels, 2, groups) into the products, or −1
+    group_product_start: Ints  # (groups + 1,)
+
+
+class Layout:
+    """The panels that each block visits in one system, and the room that this takes."""
+
+    def __init__(self, system: System, observations: Observations) -> None:
+        structure, stops, entries = system.structure, observations.stops, observations.entries
+        panels, entry_start = structure.panels, observations.states.entry_start
+        n_arcs, n_groups = len(system.head_row), observations.n_groups
+
+        source_row = system.head_row[system.arc_of_link[stops.link]]
+        group = observations.group_of_block[owners(entry_start)].astype(np.int64)
+        keys, entry_reading = np.unique(
+            group * n_arcs + system.arc_of_link[entries.link], return_inverse=True
+        )
+        arc = keys % n_arcs
+        readings = np.column_stack([arc, system.head_row[arc], system.tail_row[arc]])
+        rows = readings[entry_reading, 1:].ravel()
+        self.from_stops = plan_route(structure, stops.block_start, source_row, stops.lane)
+        self.from_entries = plan_route(structure, 2 * entry_start, rows, np.repeat(entries.lane, 2))
+
+        length = np.zeros((n_groups, 2, len(panels.size)), np.int64)
+        self.scratch_lengths, self.work = [structure.n * LANES] * 2, structure.factor_length
+        for side, route in ((LOWER, self.from_stops), (UPPER, self.from_entries)):
+            panel, block = route.visits[:, 0], owners(route.block_start)
+            p = panels.pivots[panel]
+            length[observations.group_of_block[block], side, panel] = p * (
+                panels.size[panel] - side * p
+            )
+            self.scratch_lengths.append(LANES * int(np.bincount(block, p).max()))
+            self.work += int((p * panels.size[panel]).sum())
+        self.scratch_lengths.append(LANES * len(panels.counting))
+        start = starts_of(length.ravel())
+        product_start = np.where(length > 0, start[:-1].reshape(length.shape), -1)
+        self.n_products = int(start[-1])
+        self.plan = Plan(
+            stops.block_start, source_row * LANES + stops.lane, entry_reading.astype(np.int32),
+            entries.lane, readings.astype(np.int32), np.ascontiguousarray(product_start.T),
+            start[:: length[0].size].copy(),
+        )  # fmt: skip
+        n_threads = min(n_groups, threads.default_threads())
+        require_memory(
+            structure.factor_length + structure.work_length + self.n_products
+            + 2.0 * LANES * structure.n * n_threads,
+            f"The factor and the sweeps for {structure.n:,} unknowns",
+            "Cut the network down to the area of the trips, or use a larger machine.",
+        )  # fmt: skip
