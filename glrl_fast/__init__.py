@@ -51,6 +51,8 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":  # needs matplotlib, so it stays out of __all__
+        return import_module("glrl_fast.plots")
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'glrl_fast' has no attribute {name!r}")
     return getattr(import_module(f"glrl_fast.{_MODULE_OF[name]}"), name)

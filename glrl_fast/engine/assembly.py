@@ -13,6 +13,7 @@ from glrl_fast.engine.arrays import Flags, Floats, Ints
 from glrl_fast.engine.compiling import kernel
 from glrl_fast.engine.design import Utility
 from glrl_fast.engine.memory import Workspace
+from glrl_fast.engine.simd import at
 from glrl_fast.engine.symbolic import Structure
 from glrl_fast.engine.topology import Topology
 
@@ -32,14 +33,14 @@ def _turn_utilities(
     turn_to: Ints, is_uturn: Flags, link: Floats, uturn: float, turn: Floats, out: Floats
 ) -> None:
     for t in range(len(out)):
-        out[t] = link[turn_to[t]] + uturn * is_uturn[t] + (turn[t] if len(turn) else 0.0)
+        out[t] = at(link, 0)[turn_to[t]] + uturn * is_uturn[t] + (turn[t] if len(turn) else 0.0)
 
 
 @kernel
 def _sum_onto_links(turn_to: Ints, is_uturn: Flags, turn: Floats, link_out: Floats) -> float:
     uturn = 0.0
     for t in range(len(turn)):
-        link_out[turn_to[t]] += turn[t]
+        at(link_out, 0)[turn_to[t]] += turn[t]
         uturn += turn[t] * is_uturn[t]
     return uturn
 

@@ -24,12 +24,15 @@ from glrl_fast.engine.simd import (
     exp,
     fma,
     load,
+    load_column,
     load_first,
     log,
     maximum,
+    prefetch,
     splat,
     store,
     store_first,
+    store_half,
     with_lane,
 )
 
@@ -43,9 +46,9 @@ SHORT = TALL // 2
 
 
 def _tile(n_rows: int, width: int, masked: bool) -> Any:
-    """An operation that does `multiply_add` for n_rows rows from row i, with the sums in registers.
+    """An operation that does `multiply_add` on n_rows rows from i, with the sums in registers.
 
-    Past the end it repeats the last row, which is cheaper than a branch and stores the same result.
+    Past the end it repeats the last row, which is cheaper than a branch and does no harm.
     """
     matrix, long = (simd.address, types.CPointer(types.int32), simd.integer), ir.IntType(64)
 
@@ -114,11 +117,29 @@ def _log_plus(left: Value, right: Value) -> Value:
 
 
 @inlined
+def fetch_ahead(start: Pointer) -> None:
+    """Start loading a panel. The next one visited is rarely the next in memory."""
+    for i in range(0, 128, 8):
+        prefetch(start, i)
+
+
+@inlined
 def fill(target: Pointer, count: int, value: float) -> None:
     whole = count - count % LANES
     for i in range(0, whole, LANES):
         store(target, i, splat(value))
     store_first(target, whole, count - whole, splat(value))
+
+
+@inlined
+def transpose(source: Pointer, step: int, m: int, n: int, target: Pointer) -> None:
+    """target (n, m) ← source (m, n) with rows `step` apart. It overruns both by up to HALF rows.
+
+    A loop of fixed length costs less than a mispredicted exit from a short one.
+    """
+    for j in range(n):
+        for i in range(0, m, HALF):
+            store_half(target, j * m + i, load_column(source, i * step + j, step))
 
 
 @subroutine

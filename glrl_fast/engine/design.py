@@ -29,15 +29,12 @@ class Utility(NamedTuple):
 def combine(columns: Floats, begin: int, end: int, coefficients: Floats, out: Floats) -> None:
     """out[i] = Σ_j coefficients[j]·columns[j, i] for begin ≤ i < end. BLAS would start threads."""
     target = at(out, 0)
-    for strip in range(begin, end, STRIP):
-        stop = min(strip + STRIP, end)
-        for i in range(strip, stop):
-            target[i] = 0.0
+    for i in range(begin, end, LANES):
+        sums = splat(0.0)
         for j in range(len(coefficients)):
-            column, factor = at(columns, j * columns.shape[1]), splat(coefficients[j])
-            for i in range(strip, stop, LANES):
-                values, old = load_first(column, i, stop - i), load_first(target, i, stop - i)
-                store_first(target, i, stop - i, fma(factor, values, old))
+            values = load_first(at(columns, j * columns.shape[1]), i, end - i)
+            sums = fma(splat(coefficients[j]), values, sums)
+        store_first(target, i, end - i, sums)
 
 
 @subroutine

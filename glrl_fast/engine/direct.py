@@ -35,7 +35,16 @@ from glrl_fast.engine.factorization import (
 from glrl_fast.engine.layout import Layout, Plan
 from glrl_fast.engine.memory import Workspace
 from glrl_fast.engine.observations import Observations, States
-from glrl_fast.engine.simd import FLUSH_TO_ZERO, LANES, at, swap_underflow_mode
+from glrl_fast.engine.simd import (
+    FLUSH_TO_ZERO,
+    LANES,
+    at,
+    if_greater,
+    load,
+    splat,
+    store_first,
+    swap_underflow_mode,
+)
 from glrl_fast.engine.sweeps import (
     LOWER,
     UPPER,
@@ -81,17 +90,21 @@ def _read_entries(
     plan: Plan, begin: int, end: int, x: Floats, readout: Floats,
     cancellation: float, underflow: float, sheet: Floats,
 ) -> None:  # fmt: skip
+    """z and its bound, from x. Over nodes the bound allows for the digits lost in subtracting."""
     z, bound, y = row_of(sheet, Z), row_of(sheet, Z_BOUND), at(x, 0)
-    for i in range(end - begin):
-        reading = at(plan.readings, 3 * np.int64(at(plan.entry_reading, begin)[i]))
-        lane = at(plan.entry_lane, begin)[i]
-        value, error = y[reading[1] * LANES + lane], underflow
-        if len(readout):
-            factors = at(readout, 2 * reading[0])
-            back = factors[1] * y[reading[2] * LANES + lane]
-            value = factors[0] * value - back
-            value, error = 0.0 if value < 0.0 else value, underflow + cancellation * abs(back)
-        z[i], bound[i] = value, value + error
+    heads, factors = at(plan.head_place, begin), at(readout, 0)
+    if len(readout):
+        tails, readings = at(plan.tail_place, begin), at(plan.reading, begin)
+        for i in range(end - begin):
+            arc = at(plan.reading_arc, 0)[readings[i]]
+            back = factors[2 * arc + 1] * y[tails[i]]
+            value = factors[2 * arc] * y[heads[i]] - back
+            z[i] = 0.0 if value < 0.0 else value
+            bound[i] = z[i] + underflow + cancellation * abs(back)
+    else:
+        for i in range(end - begin):
+            z[i] = y[heads[i]]
+            bound[i] = z[i] + underflow
 
 
 @inlined
@@ -101,23 +114,29 @@ def _seed_adjoint(
 ) -> None:  # fmt: skip
     """∂LL/∂x from the sheet's pulls; in logs, only those of this sign."""
     z, pull, y, seeds = row_of(sheet, Z), row_of(sheet, PULL), at(x, 0), at(adjoint, 0)
-    for i in range(end - begin):
-        index, lane = np.int64(at(plan.entry_reading, begin)[i]), at(plan.entry_lane, begin)[i]
-        reading = at(plan.readings, 3 * index)
-        head, tail = reading[1] * LANES + lane, reading[2] * LANES + lane
-        if in_logs:
+    heads = at(plan.head_place, begin)
+    if in_logs:
+        for i in range(end - begin):
             if sign * pull[i] > 0.0:
-                seeds[head] = math.log(sign * pull[i]) - z[i]
-            continue
-        by_z = pull[i] / z[i] if z[i] > 0.0 else 0.0
-        if len(readout):
-            factors, by_factors = at(readout, 2 * reading[0]), at(by_reading, 2 * index)
-            seeds[head] += by_z * factors[0]
-            seeds[tail] -= by_z * factors[1]
-            by_factors[0] += by_z * y[head]
-            by_factors[1] -= by_z * y[tail]
-        else:
-            seeds[head] = by_z
+                seeds[heads[i]] = math.log(sign * pull[i]) - z[i]
+        return
+    for i in range(0, end - begin, LANES):
+        values, count = load(z, i), end - begin - i
+        store_first(
+            pull, i, count, if_greater(values, splat(0.0), load(pull, i) / values, splat(0.0))
+        )
+    if len(readout):
+        tails, readings = at(plan.tail_place, begin), at(plan.reading, begin)
+        for i in range(end - begin):
+            factors = at(readout, 2 * at(plan.reading_arc, 0)[readings[i]])
+            by_factors = at(by_reading, 2 * readings[i])
+            seeds[heads[i]] += pull[i] * factors[0]
+            seeds[tails[i]] -= pull[i] * factors[1]
+            by_factors[0] += pull[i] * y[heads[i]]
+            by_factors[1] -= pull[i] * y[tails[i]]
+    else:
+        for i in range(end - begin):
+            seeds[heads[i]] = pull[i]
 
 
 @inlined
@@ -216,10 +235,10 @@ def _evaluate(
 
 
 @kernel
-def _sum_readings(readings: Ints, by_reading: Floats, by_readout_out: Floats) -> None:
+def _sum_readings(arcs: Ints, by_reading: Floats, by_readout_out: Floats) -> None:
     for index in range(len(by_reading)):
-        by_readout_out[readings[index, 0], 0] += by_reading[index, 0]
-        by_readout_out[readings[index, 0], 1] += by_reading[index, 1]
+        by_readout_out[arcs[index], 0] += by_reading[index, 0]
+        by_readout_out[arcs[index], 1] += by_reading[index, 1]
 
 
 class DirectSolver:
@@ -265,7 +284,7 @@ class DirectSolver:
             np.zeros(n_groups, np.int64),
             workspace.buffer("fronts", structure.work_length),
             workspace.table("products", n_signs, layout.n_products),
-            np.zeros((len(layout.plan.readings) if len(assembly.readout) else 0, 2)),
+            np.zeros((len(layout.plan.reading_arc), 2)),
             workspace.table("by entry", n_signs, n_entries),
         )
         scratch = [
@@ -296,5 +315,5 @@ class DirectSolver:
         elif self.kind is LinkSystem:
             gradient *= assembly.values
         by_readout = np.zeros_like(assembly.readout)
-        _sum_readings(layout.plan.readings, shared.by_reading, by_readout)
+        _sum_readings(layout.plan.reading_arc, shared.by_reading, by_readout)
         return system.gradient(utility, gradient, by_readout, workspace)

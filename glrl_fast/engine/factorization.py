@@ -13,19 +13,24 @@ from glrl_fast.engine.arrays import Flags, Floats, Ints
 from glrl_fast.engine.compiling import inlined, kernel, subroutine
 from glrl_fast.engine.dense import (
     SMALLEST_PIVOT,
+    fetch_ahead,
     fill,
     nothing,
     plus,
     product_add,
     sum_powers,
+    transpose,
     underflow_error,
 )
 from glrl_fast.engine.memory import Workspace
 from glrl_fast.engine.simd import (
     FLUSH_TO_ZERO,
+    HALF,
     LANES,
     Pointer,
     at,
+    load,
+    load_column,
     load_first,
     splat,
     store,
@@ -103,10 +108,13 @@ def _eliminate(
         store(block, i * LANES, load_first(corner, i * step, p))
     pivot = sum_powers(block, p, in_logs)
     upper, rest = at(lower, f * p), f - p
-    fill(lower, 2 * f * p, nothing(in_logs))
     for i in range(p):
-        for j in range(p):
-            lower[i * p + j] = upper[j * p + i] = block[i * LANES + j]
+        store_first(lower, i * p, p, load(block, i * LANES))
+    transpose(block, LANES, p, p, at(block, LANES * LANES))
+    for i in range(0, p * p, LANES):
+        store_first(upper, i, p * p - i, load(block, LANES * LANES + i))
+    fill(at(lower, p * p), rest * p, nothing(in_logs))
+    fill(at(upper, p * p), rest * p, nothing(in_logs))
     n21, n12, n22 = at(corner, p * step), at(corner, p), at(corner, p * step + p)
     product_add(at(lower, p * p), p, n21, step, 1, block, LANES, rest, p, p, counting, in_logs)
     product_add(at(upper, p * p), p, n12, 1, step, upper, p, rest, p, p, counting, in_logs)
@@ -162,14 +170,14 @@ def _factor_fronts(
 def _sum_groups(
     target: Pointer, count: int, products: Floats, starts: Pointer, n_groups: int, in_logs: bool
 ) -> None:
-    fill(target, count, nothing(in_logs))
+    """It overruns the target and the products by up to a vector."""
+    for i in range(0, count, LANES):
+        store(target, i, splat(nothing(in_logs)))
     for group in range(n_groups):
         if starts[group] >= 0:
+            part = at(products, starts[group])
             for i in range(0, count, LANES):
-                part = load_first(at(products, starts[group]), i, count - i)
-                store_first(
-                    target, i, count - i, plus(load_first(target, i, count - i), part, in_logs)
-                )
+                store(target, i, plus(load(target, i), load(part, i), in_logs))
 
 
 @inlined
@@ -200,17 +208,24 @@ def _reverse_fronts(
             w12, w22 = at(corner, p), at(corner, p * size + p)
             lower = at(data, panels.data_start[panel] + p * p)
             starts = at(product_start, 2 * panel * n_groups)
+            if panel > 0:
+                fetch_ahead(at(data, panels.data_start[panel - 1]))
+                fetch_ahead(at(data, panels.data_start[panel] - 128))
+                for group in range(-2 * n_groups, 0):
+                    if starts[group] >= 0:
+                        fetch_ahead(at(products, starts[group]))
 
             _sum_groups(sums, rest * p, products, at(starts, n_groups), n_groups, in_logs)
             for j in range(p):
-                for i in range(rest):
-                    w12[j * size + i] = sums[i * p + j]
+                for i in range(0, rest, HALF):
+                    column = load_column(sums, i * p + j, p)
+                    store_first(w12, j * size + i, min(HALF, rest - i), column)
             product_add(w12, size, lower, 1, p, w22, size, p, rest, rest, counting, in_logs)
 
             _sum_groups(sums, f * p, products, starts, n_groups, in_logs)
             product_add(sums, p, w12, size, 1, at(lower, f * p), p, f, p, rest, counting, in_logs)
             for i in range(f):
-                store_first(corner, i * size, p, load_first(sums, i * p, p))
+                store_first(corner, i * size, p, load(sums, i * p))
 
         for entry in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
             gradient_out[fronts.entries[entry]] = matrix[fronts.entry_place[entry]]
@@ -286,7 +301,7 @@ def factorize(structure: Structure, values: Floats, in_logs: bool, workspace: Wo
     _factorize(
         structure.fronts, structure.panels, structure.tasks, values, in_logs,
         np.zeros(2, np.int64), abandon, workspace.buffer("fronts", structure.work_length),
-        workspace.buffer("block", LANES * LANES), factor.data, factor.health,
+        workspace.buffer("block", 2 * LANES * LANES), factor.data, factor.health,
     )  # fmt: skip
     if abandon[0]:
         raise threads.Abandoned

@@ -6,7 +6,7 @@ import numpy as np
 
 from glrl_fast.engine import threads
 from glrl_fast.engine.arrays import Ints, owners, starts_of
-from glrl_fast.engine.assembly import System
+from glrl_fast.engine.assembly import NodeSystem, System
 from glrl_fast.engine.memory import require_memory
 from glrl_fast.engine.observations import Observations
 from glrl_fast.engine.simd import LANES
@@ -18,9 +18,10 @@ class Plan(NamedTuple):
 
     source_start: Ints  # (blocks + 1,) into source_place
     source_place: Ints  # the ones of b, as row·LANES + lane
-    entry_reading: Ints  # (entries,)
-    entry_lane: Ints  # (entries,)
-    readings: Ints  # (readings, 3): the arc, its head's row and its tail's row
+    head_place: Ints  # (entries,) likewise, of the link or of its head node
+    tail_place: Ints  # (entries,) this and the next two are empty over links
+    reading: Ints  # (entries,)
+    reading_arc: Ints  # (readings,)
     product_start: Ints  # (panels, 2, groups) into the products, or −1
     group_product_start: Ints  # (groups + 1,)
 
@@ -34,15 +35,20 @@ class Layout:
         n_arcs, n_groups = len(system.head_row), observations.n_groups
 
         source_row = system.head_row[system.arc_of_link[stops.link]]
-        group = observations.group_of_block[owners(entry_start)].astype(np.int64)
-        keys, entry_reading = np.unique(
-            group * n_arcs + system.arc_of_link[entries.link], return_inverse=True
-        )
-        arc = keys % n_arcs
-        readings = np.column_stack([arc, system.head_row[arc], system.tail_row[arc]])
-        rows = readings[entry_reading, 1:].ravel()
         self.from_stops = plan_route(structure, stops.block_start, source_row, stops.lane)
-        self.from_entries = plan_route(structure, 2 * entry_start, rows, np.repeat(entries.lane, 2))
+        arc = system.arc_of_link[entries.link]
+        rows = np.column_stack([system.head_row[arc], system.tail_row[arc]])
+        lanes = np.repeat(entries.lane, 2)
+        self.from_entries = plan_route(structure, 2 * entry_start, rows.ravel(), lanes)
+        head_place, tail_place = (rows * LANES + entries.lane[:, None]).T
+        if isinstance(system, NodeSystem):
+            group = observations.group_of_block[owners(entry_start)].astype(np.int64)
+            keys, reading = np.unique(group * n_arcs + arc, return_inverse=True)
+        else:
+            tail_place = keys = reading = arc[:0]
+        places = (
+            part.astype(np.int32) for part in (head_place, tail_place, reading, keys % n_arcs)
+        )
 
         length = np.zeros((n_groups, 2, len(panels.size)), np.int64)
         self.scratch_lengths, self.work = [structure.n * LANES] * 2, structure.factor_length
@@ -54,14 +60,13 @@ class Layout:
             )
             self.scratch_lengths.append(LANES * int(np.bincount(block, p).max()))
             self.work += int((p * panels.size[panel]).sum())
-        self.scratch_lengths.append(LANES * len(panels.counting))
+        self.scratch_lengths.append(LANES * (LANES + len(panels.counting)))
         start = starts_of(length.ravel())
         product_start = np.where(length > 0, start[:-1].reshape(length.shape), -1)
         self.n_products = int(start[-1])
         self.plan = Plan(
-            stops.block_start, source_row * LANES + stops.lane, entry_reading.astype(np.int32),
-            entries.lane, readings.astype(np.int32), np.ascontiguousarray(product_start.T),
-            start[:: length[0].size].copy(),
+            stops.block_start, source_row * LANES + stops.lane, *places,
+            np.ascontiguousarray(product_start.T), start[:: length[0].size].copy(),
         )  # fmt: skip
         n_threads = min(n_groups, threads.default_threads())
         require_memory(

@@ -10,6 +10,7 @@ from glrl_fast.engine.arrays import Floats
 from glrl_fast.errors import InputError
 
 CACHE_LINE = 64
+SLACK = 256  # floats after each buffer, so that kernels may overrun a ragged end by whole vectors
 
 
 class TooLargeError(InputError, MemoryError):
@@ -44,11 +45,11 @@ class Workspace:
         self._buffers: dict[Hashable, Floats] = {}
 
     def buffer(self, name: Hashable, size: int) -> Floats:
-        """`size` floats of any content, starting on a cache line."""
+        """`size` floats of any content, starting on a cache line and followed by SLACK."""
         held = self._buffers.get(name)
         if held is None or len(held) < size:
-            padded = np.empty(size + CACHE_LINE // 8)
-            held = self._buffers[name] = padded[-padded.ctypes.data % CACHE_LINE // 8 :]
+            padded = np.empty(size + SLACK + CACHE_LINE // 8)
+            held = self._buffers[name] = padded[-padded.ctypes.data % CACHE_LINE // 8 :][:size]
         return held[:size]
 
     def table(self, name: Hashable, rows: int, columns: int) -> Floats:

@@ -160,6 +160,16 @@ def store_half(builder: Builder, base: Value, offset: Value, value: Value) -> No
 
 
 @operation(vector(address, integer, integer))
+def load_column(builder: Builder, base: Value, offset: Value, step: Value) -> Value:
+    """HALF floats that are `step` apart."""
+    column = _floats(0.0)
+    for lane in range(HALF):
+        place = builder.gep(base, [builder.add(offset, builder.mul(step, _INT(lane)))])
+        column = builder.insert_element(column, builder.load(place), _INT32(lane))
+    return column
+
+
+@operation(vector(address, integer, integer))
 def load_first(builder: Builder, base: Value, offset: Value, count: Value) -> Value:
     """Read `count` lanes at most; the others are zero."""
     return emit_load(builder, base, offset, count, LANES)
@@ -168,6 +178,12 @@ def load_first(builder: Builder, base: Value, offset: Value, count: Value) -> Va
 @operation(types.void(address, integer, integer, vector))
 def store_first(builder: Builder, base: Value, offset: Value, count: Value, value: Value) -> None:
     emit_store(builder, base, offset, count, value)
+
+
+@operation(types.void(address, integer))
+def prefetch(builder: Builder, base: Value, offset: Value) -> None:
+    place = builder.bitcast(builder.gep(base, [offset]), cgutils.voidptr_t)
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _INT32(0), _INT32(3), _INT32(1))
 
 
 @operation(vector(vector, integer, types.float64))

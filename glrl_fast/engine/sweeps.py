@@ -11,7 +11,7 @@ import numpy as np
 
 from glrl_fast.engine.arrays import Floats, Ints, starts_of
 from glrl_fast.engine.compiling import inlined, kernel, subroutine
-from glrl_fast.engine.dense import multiply_add, nothing
+from glrl_fast.engine.dense import fetch_ahead, multiply_add, nothing, transpose
 from glrl_fast.engine.factorization import Factor
 from glrl_fast.engine.simd import (
     FLUSH_TO_ZERO,
@@ -89,6 +89,11 @@ def _lanes(visits: Ints, visit: int) -> tuple[int, int]:
     return first, (HALF if visits[visit, 2] <= HALF else LANES) - first
 
 
+@inlined
+def _side_start(panels: Panels, panel: int, side: int) -> int:
+    return panels.data_start[panel] + side * panels.size[panel] * panels.pivots[panel]
+
+
 @subroutine
 def clear(panels: Panels, visits: Ints, x: Floats, in_logs: bool) -> None:
     for visit in range(len(visits)):
@@ -119,7 +124,8 @@ def sweep_up(
             else:
                 store_half(copy, i, load_half(pivots, i))
                 store_half(pivots, i, splat(nothing(in_logs)))
-        block = at(data, panels.data_start[panel] + side * f * p)
+        block = at(data, _side_start(panels, panel, side))
+        fetch_ahead(at(data, _side_start(panels, visits[min(visit + 1, len(visits) - 1), 0], side)))
         multiply_add(
             values, rows, LANES, block, counting, p, 1, copy, counting, LANES,
             f, n_lanes, p, in_logs,
@@ -136,7 +142,11 @@ def sweep_down(
         panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
         p, f = panels.pivots[panel], panels.size[panel]
         rows, values = at(panels.rows, panels.row_start[panel]), at(x, lane)
-        block = at(data, panels.data_start[panel] + side * f * p + p * p)
+        block, following = (
+            at(data, _side_start(panels, panel, side) + p * p),
+            visits[max(visit - 1, 0), 0],
+        )
+        fetch_ahead(at(data, _side_start(panels, following, side) + panels.pivots[following] ** 2))
         multiply_add(
             values, rows, LANES, block, counting, 1, p, values, at(rows, p), LANES,
             p, n_lanes, f - p, in_logs,
@@ -148,15 +158,11 @@ def keep_pivots(panels: Panels, visits: Ints, x: Floats, kept_out: Floats) -> No
     """Copy each panel's x₁ᵀ (lanes in use, p), one after another."""
     kept = at(kept_out, 0)
     for visit in range(len(visits)):
-        panel = visits[visit, 0]
-        p, pivots = (
-            panels.pivots[panel],
-            at(x, np.int64(panels.rows[panels.row_start[panel]]) * LANES),
-        )
-        for lane in range(visits[visit, 1], visits[visit, 2]):
-            for i in range(p):
-                kept[i] = pivots[i * LANES + lane]
-            kept = at(kept, p)
+        panel, lane = visits[visit, 0], visits[visit, 1]
+        p, n_lanes = panels.pivots[panel], np.int64(visits[visit, 2] - lane)
+        first = np.int64(panels.rows[panels.row_start[panel]])
+        transpose(at(x, first * LANES + lane), LANES, p, n_lanes, kept)
+        kept = at(kept, n_lanes * p)
 
 
 @subroutine
@@ -170,6 +176,8 @@ def add_products(
         panel, lane = visits[visit, 0], np.int64(visits[visit, 1])
         p, n_lanes = panels.pivots[panel], visits[visit, 2] - lane
         rows = at(panels.rows, panels.row_start[panel] + side * p)
+        following = visits[min(visit + 1, len(visits) - 1), 0]
+        fetch_ahead(at(products, product_start[following, side, group]))
         multiply_add(
             at(products, product_start[panel, side, group]), counting, p,
             at(x, lane), rows, LANES, 1, right, counting, p,

@@ -18,6 +18,7 @@ from glrl_fast.estimation.record import DataDigest, Diagnostics
 from glrl_fast.likelihood import Likelihood
 from glrl_fast.model import Model
 from glrl_fast.network import Network
+from glrl_fast.paths import Paths
 
 if TYPE_CHECKING:
     from glrl_fast.estimation.bootstrap import Bootstrap
@@ -126,6 +127,30 @@ class Fit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        from glrl_fast.report.html import fit_fragment
+
+        return fit_fragment(self)
+
+    def to_latex(self, kind: str = "robust", by: str | None = None, level: float = 0.95) -> str:
+        """The table and the measures of fit as a LaTeX tabular, which needs booktabs."""
+        from glrl_fast.report.latex import to_latex
+
+        return to_latex(self, kind, by, level)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        paths: Paths | None = None,
+        bootstrap: "Bootstrap | None" = None,
+    ) -> None:
+        """Write one self-contained HTML page. A loaded fit needs `paths` to compare flows."""
+        from glrl_fast.report.html import write_report
+
+        if paths is None and self.sample is not None:
+            paths = self.sample.likelihood.paths
+        write_report(self, path, paths, bootstrap)
 
     def ratio(
         self,
