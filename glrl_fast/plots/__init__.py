@@ -1,0 +1,13 @@
+"""Maps and charts, with matplotlib. Each draws on `ax`, or on a new figure, and returns the Axes."""
+
+from glrl_fast.plots.charts import coefficients, gamma_profile, validation
+from glrl_fast.plots.maps import attribute_map, flow_difference_map, flow_map
+
+__all__ = [
+    "attribute_map",
+    "coefficients",
+    "flow_difference_map",
+    "flow_map",
+    "gamma_profile",
+    "validation",
+]
