@@ -1,22 +1,17 @@
 """Every solver against the dense reference, on random networks with awkward shapes."""
 
-import importlib.util
-import os
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import glrl_fast as gl
 from tests.cases import random_case, terms
+from tests.samples import needs_cholmod
 
 GLOBAL = {"cost": -1.1, "green": 0.3, "constant": -0.4, "uturn": -1.5}
 LOCAL = {"green_local": 0.8}
 
-needs_cholmod = pytest.mark.skipif(
-    importlib.util.find_spec("sksparse") is None and not os.environ.get("CI"),
-    reason="scikit-sparse is not installed: run setup_helpers/install_cholmod.sh",
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.*have no heading")
 
 
 def prepare(case, global_terms, local_terms=None, solver="auto", estimate=(), **settings):

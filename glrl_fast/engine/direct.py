@@ -242,7 +242,7 @@ def _sum_readings(arcs: Ints, by_reading: Floats, by_readout_out: Floats) -> Non
 
 
 class DirectSolver:
-    """Solves over links or nodes, in plain numbers or in logarithms. It is analysed on first use."""
+    """Solves over links or nodes, in plain numbers or in logs. It is analysed on first use."""
 
     def __init__(
         self,

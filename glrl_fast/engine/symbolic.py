@@ -120,7 +120,7 @@ def _stack_fronts(parent: Ints, area: Ints, is_top: Ints, task_of: Ints) -> tupl
 
 
 def _plan_tasks(parent: Ints, work: Floats) -> tuple[Ints, Ints, Tasks]:
-    """(is_top, task_of, tasks): whole subtrees first, then the fronts above them, level by level."""
+    """(is_top, task_of, tasks): whole subtrees, then the fronts above them, level by level."""
     descendants = postorder(parent)[1]
     before = np.concatenate([[0.0], np.cumsum(work)])
     first = np.arange(len(parent)) + 1 - descendants

@@ -86,13 +86,16 @@ def default_start(objective: Objective, box: Box) -> Position:
     model = likelihood.model
     neutral = np.array([{"mu_g": model.mu, "gamma": 0.95}.get(name, 0.0) for name in model.names])
     units = likelihood.units * model.mu / model.point(box.clip(neutral)).mu_g
-    tried = []
+    tried, unfinished = [], None
     for direction in _directions(likelihood):
         for strength in 2.0 ** np.arange(1, 14 if direction.any() else 2):
             tried.append(box.clip(neutral + strength * direction * units))
-            if (start := try_start(objective, tried[-1])) is not None:
-                return start
-    raise InfeasibleError(
+            try:
+                if (start := position_at(objective, tried[-1])) is not None:
+                    return start
+            except ConvergenceError as error:
+                unfinished = error
+    raise unfinished or InfeasibleError(
         "Found no parameters at which the value function exists"
         f"{_free_cycle(likelihood, tried[0])}. Add a link constant ('1') or a U-turn penalty, "
         "loosen the bounds and fixed values, or set max_links or gamma."
