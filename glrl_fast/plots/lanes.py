@@ -35,7 +35,7 @@ class Lanes(LineCollection):
         points_per_unit = abs(unit[0] - origin[0]) / renderer.points_to_pixels(1.0)
         full = np.clip(_SHARE_OF_LINK * self._typical_length * points_per_unit, *_WIDEST)
         widths = np.maximum(full * self._shares, _THINNEST)
-        offsets = (widths / 2 + 0.04 * full) / points_per_unit
+        offsets = (widths / 2 + 0.06 * full) / points_per_unit
         self._points[:] = self._centre + self._sideways * offsets[self._link_of_point, None]
         self.set_linewidth(widths.tolist())
         super().draw(renderer)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from glrl_fast import arguments, columns, geometry
 from glrl_fast.attributes import Attribute
-from glrl_fast.engine.arrays import Floats
+from glrl_fast.engine.arrays import Flags, Floats
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.ids import as_index
 from glrl_fast.network import Network
@@ -74,10 +74,14 @@ def flow_difference_map(
     return _draw(network, values, widths, (-limit, limit), _DIFFERENCE_COLOURS, label, ax)
 
 
+def located_links(shapes: geometry.Shapes) -> Flags:
+    return np.logical_and.reduceat(np.isfinite(shapes[1]).all(axis=1), shapes[0][:-1])
+
+
 def _require_coordinates(network: Network) -> None:
     arguments.instance(network, "network", Network, "It comes first, before the values.")
     shapes = network.link_shapes()
-    if shapes is None or not np.isfinite(shapes[1]).any():
+    if shapes is None or not located_links(shapes).any():
         raise InputError(
             "A map needs coordinates, and the network has none. "
             "Give a node table with x and y (nodes=), or links with a geometry."
@@ -126,9 +130,7 @@ def _draw(
 ) -> Axes:
     shapes = network.link_shapes()
     assert shapes is not None
-    located = np.logical_and.reduceat(np.isfinite(shapes[1]).all(axis=1), shapes[0][:-1])
-    if not located.any():
-        raise InputError("No link has coordinates at both ends. Complete the node table.")
+    located = located_links(shapes)
     if len(lost := network.link_ids[~located]):
         warn(f"Links {first_few(lost, len(lost))} have no coordinates, and are not on the map.")
     drawn = np.flatnonzero(located)
@@ -151,7 +153,7 @@ def _draw(
     lanes = Lanes((start, xy), aspect, widths[drawn], cmap=cmap, norm=colors.Normalize(*ends))
     lanes.set_array(np.ma.masked_invalid(values[drawn]))
     ax.add_collection(lanes, autolim=False)
-    margin = 0.02 * (np.ptp(xy, axis=0).max() or 1)
+    margin = 0.03 * (np.ptp(xy, axis=0).max() or 1)
     ax.update_datalim([xy.min(axis=0) - margin, xy.max(axis=0) + margin])
     ax.margins(0)
     ax.set_aspect(aspect, adjustable="box")

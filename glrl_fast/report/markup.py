@@ -1,0 +1,69 @@
+"""Pieces of HTML. Every function escapes the text that it is given."""
+
+from collections.abc import Iterable, Mapping
+from html import escape
+
+# Every rule is under .glrl, and colours are inherited or translucent, to suit any notebook theme.
+STYLE = """
+.glrl table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums }
+.glrl th, .glrl td { padding: .25em .7em; text-align: left; vertical-align: top;
+  border-bottom: 1px solid #8883 }
+.glrl thead th { border-bottom: 2px solid #8888 }
+.glrl tbody th { font-weight: normal }
+.glrl .number { text-align: right; white-space: nowrap }
+.glrl .group th { font-weight: 600; background: #8881 }
+.glrl .scroll { overflow-x: auto }
+.glrl .note { font-size: .9em; opacity: .8 }
+.glrl .warning { padding: .5em .8em; border-left: 4px solid #d98e04; background: #d98e0422 }
+.glrl .failure { padding: .7em 1em; background: #b3261e; color: #fff; font-weight: 600 }
+"""
+
+PAGE_STYLE = """
+body { max-width: 60rem; margin: 0 auto; padding: 1rem; color: #1c2127; background: #fff;
+  font: 16px/1.5 system-ui, sans-serif; overflow-wrap: break-word }
+h1 { font-size: 1.7em; line-height: 1.2; margin-bottom: .2em }
+h2 { font-size: 1.2em; margin: 1.8em 0 .4em }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr));
+  gap: 1rem }
+figure { margin: 0; break-inside: avoid }
+figcaption { font-size: .9em; text-align: center }
+img { width: 100% }
+.glrl .failure { position: sticky; top: 0 }
+@media (max-width: 30rem) { table { font-size: .85em } .glrl th, .glrl td { padding: .25em .4em } }
+@media print { .glrl .failure { color: #b3261e; background: none; border: 3px solid } }
+"""
+
+
+def element(tag: str, text: object, css_class: str = "", attributes: str = "") -> str:
+    opening = " ".join(filter(None, [tag, css_class and f'class="{css_class}"', attributes]))
+    return f"<{opening}>{escape(str(text))}</{tag}>"
+
+
+def table(
+    headings: Iterable[str],
+    groups: Mapping[str, Iterable[Iterable[object]]],
+    numeric: bool = False,
+) -> str:
+    """Rows under their groups' names, of which "" is not shown. The first cell heads its row."""
+    headings, css_class = list(headings), "number" * numeric
+    lines = ['<div class="scroll"><table>']
+    if headings:
+        cells = (element("th", text, css_class * (i > 0)) for i, text in enumerate(headings))
+        lines.append(f"<thead><tr>{''.join(cells)}</tr></thead>")
+    lines.append("<tbody>")
+    for name, rows in groups.items():
+        if name:
+            cell = element("th", name, attributes=f'colspan="{len(headings)}"')
+            lines.append(f'<tr class="group">{cell}</tr>')
+        for label, *values in rows:
+            cells = (element("td", value, css_class) for value in values)
+            lines.append(f"<tr>{element('th', label, '', 'scope=row')}{''.join(cells)}</tr>")
+    return "\n".join([*lines, "</tbody></table></div>"])
+
+
+def facts(by_label: Mapping[str, object]) -> str:
+    return table([], {"": by_label.items()})
+
+
+def warnings(messages: Iterable[object]) -> list[str]:
+    return [element("p", message, "warning") for message in dict.fromkeys(map(str, messages))]
