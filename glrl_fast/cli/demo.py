@@ -1,0 +1,114 @@
+"""`glrl demo`: trips generated with greenery as a local attribute, fitted both ways."""
+
+import json
+import shlex
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+
+from glrl_fast import files, generated
+from glrl_fast.cli import console
+from glrl_fast.cli.console import Status, timed
+from glrl_fast.errors import InputError
+from glrl_fast.io.writing import write_table
+from glrl_fast.model import Model
+from glrl_fast.paths import Paths
+
+_MODELS: dict[str, dict[str, Any]] = {
+    "global": {
+        "global_utility": generated.GLOBAL_UTILITY | generated.LOCAL_UTILITY,
+        "fixed": generated.FIXED,
+    },
+    "local": {
+        "global_utility": generated.GLOBAL_UTILITY,
+        "local_utility": generated.LOCAL_UTILITY,
+        "fixed": generated.FIXED,
+    },
+}
+
+
+def run(args: Namespace) -> Status:
+    with timed("Generated the district and its trips"):
+        network = generated.district(args.seed)
+        demand = generated.district_demand(network, seed=args.seed)
+        truth = Model(network, **_MODELS["local"]).at(generated.TRUE_PARAMS, args.threads)
+        # The readers' convention, so that `glrl fit` on the written files gives these estimates.
+        paths = replace(truth.simulate(demand, args.seed), origin="link")
+    console.result(
+        f"Generated data: a walking district of {len(network.links):,} links, and {len(paths):,} "
+        "trips by people\nwho notice greenery only when they reach it.\n"
+    )
+    if args.write is None:
+        return _compare(paths, args.threads)
+    _write(Path(args.write), paths, demand)
+    return Status.DONE
+
+
+def _compare(paths: Paths, threads: int | None) -> Status:
+    with timed("Fitted both models"):
+        fits = {
+            name: Model(paths.network, **settings).fit(paths, threads=threads)
+            for name, settings in _MODELS.items()
+        }
+    tables = [fit.table() for fit in fits.values()]
+    rows = [["", "truth", *(f"greenery {name}" for name in fits)]]
+    for name, true in generated.TRUE_PARAMS.items():
+        pairs = (table.loc[name, ["estimate", "std_error"]] for table in tables)
+        rows.append([name, f"{true:.3f}", *(f"{x:.3f} ({e:.3f})" for x, e in pairs)])
+    rows += [
+        ["Log-likelihood", "", *(f"{fit.loglik:.3f}" for fit in fits.values())],
+        ["AIC", "", *(f"{fit.aic:.2f}" for fit in fits.values())],
+        ["Converged", "", *("yes" if fit.converged else "NO" for fit in fits.values())],
+    ]
+    best = min(fits, key=lambda name: fits[name].aic)
+    console.result(
+        f"{console.aligned(rows)}\nRobust standard errors in brackets.\n\n"
+        f"The model with {best} greenery fits better. "
+        "To try the other commands on these data:\n\n  glrl demo --write district"
+    )
+    return Status.DONE if all(fit.converged for fit in fits.values()) else Status.NOT_CONVERGED
+
+
+def _write(folder: Path, paths: Paths, demand: pd.DataFrame) -> None:
+    with TemporaryDirectory() as draft:
+        write_table(paths.network.links, Path(draft, "link.csv"))
+        write_table(paths.network.nodes, Path(draft, "node.csv"))
+        write_table(paths.to_frame()[["trip_id", "link_id"]], Path(draft, "trips.csv"))
+        write_table(demand, Path(draft, "demand.csv"))
+        texts = {file.name: file.read_bytes().decode() for file in sorted(Path(draft).iterdir())}
+    texts |= {f"{name}.toml": _toml(name) for name in _MODELS}
+    for name, text in texts.items():
+        if (file := folder / name).exists() and file.read_bytes() != text.encode():
+            raise InputError(f"{file} exists and has other content. Name another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from error
+    for name, text in texts.items():
+        files.write_text(folder / name, text)
+
+    network, trips, local, other, od = (
+        shlex.quote((folder / name).as_posix())
+        for name in ("", "trips.csv", "local.toml", "global.toml", "demand.csv")
+    )
+    console.result(
+        f"Wrote {', '.join(texts)} to {folder}. Try:\n\n"
+        f"  glrl check {network} {trips}\n"
+        f"  glrl fit {network} {trips} --model {local} --out fit.json --report report.html\n"
+        f"  glrl validate {network} {trips} --model {local} --model {other}\n"
+        f"  glrl flows {network} {od} --fit fit.json --out flows.csv"
+    )
+
+
+def _toml(name: str) -> str:
+    lines = [
+        f"# Greenery as a {name} attribute of the generated district.",
+        "# length and sidewalk (its width) are in tens of metres; green is a share from 0 to 1.",
+    ]
+    for table, entries in _MODELS[name].items():
+        lines += ["", f"[{table}]", *(f"{key} = {json.dumps(x)}" for key, x in entries.items())]
+    return "\n".join([*lines, ""])

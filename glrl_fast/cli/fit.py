@@ -1,0 +1,77 @@
+"""`glrl fit`."""
+
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+from glrl_fast import files
+from glrl_fast.cli import console, inputs
+from glrl_fast.cli.console import Status, timed
+from glrl_fast.cli.outputs import check_outputs, require_csv
+from glrl_fast.errors import warn
+from glrl_fast.estimation import inference
+from glrl_fast.estimation.fit import Fit
+from glrl_fast.io.writing import write_table
+from glrl_fast.report import text
+
+if TYPE_CHECKING:
+    from glrl_fast.estimation.bootstrap import Bootstrap
+
+
+def run(args: Namespace) -> Status:
+    check_outputs(args, "out", "report", "table")
+    require_csv("--table", args.table, " or .tex")
+    settings = inputs.specification(args, args.model)
+    start = "prism" if args.prism_start else inputs.by_name(args.start, "--start") or None
+    bounds = inputs.by_name(args.bound, "--bound")
+    with timed("Read the files"):
+        paths = inputs.paths(args)
+    model = inputs.model(paths.network, settings, args.model)
+    if args.cluster is not None:
+        inference.clusters(paths, args.cluster)  # a misspelt column must not cost the fit
+    with timed("Fitted"):
+        fit = model.fit(paths, start, bounds, args.threads, args.solver, args.max_iterations)
+    if args.out:
+        fit.save(args.out)
+
+    kind = "cluster" if args.cluster is not None else args.errors or "robust"
+    errors = {"kind": kind, "by": args.cluster, "level": args.level}
+    console.result(fit.summary(**errors))
+    if len(paths.dropped):
+        console.result(f"\nFaulty trips left out: {len(paths.dropped):,}")
+    bootstrap = _bootstrap(fit, args) if args.bootstrap else None
+    if args.table:
+        _write_estimates(fit, bootstrap, args.table, errors)
+    if args.report:
+        from glrl_fast.report.html import write_report
+
+        with timed(f"Wrote {args.report}"):
+            write_report(fit, args.report, paths, bootstrap, **errors)
+    return Status.DONE if fit.converged else Status.NOT_CONVERGED
+
+
+def _bootstrap(fit: Fit, args: Namespace) -> "Bootstrap | None":
+    from glrl_fast.report.html import bootstrap_note
+
+    if not fit.converged:
+        warn("The bootstrap is skipped, since the fit did not converge.")
+        return None
+    with timed("Bootstrapped"):
+        bootstrap = fit.bootstrap(args.bootstrap, args.seed, args.threads, by=args.cluster)
+    table = text.formatted(bootstrap.table(args.level)).drop(columns="group")
+    headings = ["Bootstrap", *table.columns.str.replace("_", ". ")]
+    console.result("\n" + console.aligned([headings, *table.itertuples()]))
+    console.result(bootstrap_note(bootstrap, args.level))
+    return bootstrap
+
+
+def _write_estimates(
+    fit: Fit, bootstrap: "Bootstrap | None", file: str, errors: dict[str, Any]
+) -> None:
+    if file.lower().endswith(".tex"):
+        files.write_text(file, fit.to_latex(**errors))
+        return
+    table = fit.table(**errors)
+    if bootstrap is not None:
+        resampled = bootstrap.table(errors["level"])[["mean", "std_error", "lower", "upper"]]
+        table = table.join(resampled.add_prefix("bootstrap_"))
+    write_table(table.assign(converged=fit.converged), file)

@@ -1,0 +1,78 @@
+"""Reading the files that a command names."""
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from glrl_fast import io
+from glrl_fast.cli import options
+from glrl_fast.cli.model_file import read_specification
+from glrl_fast.cli.options import GENERAL_FLAGS, keywords
+from glrl_fast.cli.wording import in_flags
+from glrl_fast.errors import InputError
+from glrl_fast.model import Model
+from glrl_fast.naming import naming
+from glrl_fast.network import Network
+from glrl_fast.paths import Paths
+
+_TRIPLET_KEYWORDS = ("origin", "destination", "on_error")
+_NO_CODE_PAGE = {", or name its code page, as in encoding='cp932'": ""}
+
+
+def by_name(pairs: list[tuple[str, Any]] | None, flag: str) -> dict[str, Any]:
+    """The values of a repeated NAME=VALUE flag."""
+    names = [name for name, _ in pairs or []]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{flag} names {twice[0]!r} twice. Keep one.")
+    return dict(pairs or [])
+
+
+def specification(args: Namespace, file: str) -> dict[str, Any]:
+    with in_flags((), args, _NO_CODE_PAGE):  # --encoding is for tables: TOML is Unicode
+        return read_specification(file)
+
+
+def model(network: Network, settings: dict[str, Any], file: str) -> Model:
+    with naming(file):
+        return Model(network, **settings)
+
+
+def network(args: Namespace) -> Network:
+    observations = getattr(args, "observations", None)
+    if args.triplets:
+        if observations is None:
+            where = "--observations" if "demand" in args else "PATHS"
+            raise InputError(f"--triplets also needs the observations file, as {where}.")
+        return _triplets(args, observations, {"on_error": "drop"}).network
+    if args.attribute or observations:
+        flag = "--attribute" if args.attribute else "--observations"
+        raise InputError(f"{flag} is for triplet files. Add --triplets, or leave it out.")
+    with in_flags(options.NETWORK + GENERAL_FLAGS, args):
+        given = keywords(args, options.NETWORK)
+        return io.read_network(args.network, encoding=args.encoding, **given)
+
+
+def paths(args: Namespace, on: Network | None = None) -> Paths:
+    """The paths with their network, which is read too unless it is given."""
+    given = keywords(args, options.PATHS)
+    if args.triplets:
+        return _triplets(args, args.paths, given)
+    on = network(args) if on is None else on
+    with in_flags(options.PATHS + GENERAL_FLAGS, args):
+        return io.read_paths(args.paths, on, encoding=args.encoding, **given)
+
+
+def demand(args: Namespace) -> pd.DataFrame:
+    with in_flags(options.DEMAND + GENERAL_FLAGS, args):
+        given = keywords(args, options.DEMAND)
+        return io.read_demand(args.demand, encoding=args.encoding, **given)
+
+
+def _triplets(args: Namespace, observations: str, given: dict[str, Any]) -> Paths:
+    for option in options.NETWORK + options.PATHS:
+        if option.keyword not in _TRIPLET_KEYWORDS and options.value_of(args, option) is not None:
+            raise InputError(f"{option.flag} does not apply to triplet files. Leave it out.")
+    with in_flags(options.PATHS, args, _NO_CODE_PAGE):
+        attributes = by_name(args.attribute, "--attribute")
+        return io.read_triplets(args.network, observations, attributes, **given)[1]

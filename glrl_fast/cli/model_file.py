@@ -1,0 +1,67 @@
+"""Model files: TOML whose keys are `Model`'s keywords."""
+
+import re
+import tomllib
+from typing import Any
+
+from glrl_fast.errors import InputError, suggest
+from glrl_fast.io.text import FileName, read_text
+from glrl_fast.model import KEYWORDS
+from glrl_fast.naming import naming
+
+_TABLES = ("global_utility", "local_utility", "fixed")
+_EXAMPLE = "`glrl fit --help` shows a model file."
+
+
+def read_specification(path: FileName) -> dict[str, Any]:
+    with naming(path):
+        settings = _parse(read_text(path))
+        for key, value in settings.items():
+            if key not in KEYWORDS:
+                raise InputError(f"{key!r} is not a key of a model. {suggest(key, KEYWORDS)}")
+            if key in _TABLES:
+                _check_table(key, value)
+        if not (settings.get("global_utility") or settings.get("local_utility")):
+            raise InputError(f"It has no terms under [global_utility]. {_EXAMPLE}")
+        return settings
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"Its brackets are nested too deeply. {_EXAMPLE}") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
+        raise InputError(
+            f"It is not valid TOML: {error}, in {line.strip()[:80]!r}. {_remedy(line)}"
+        ) from None
+
+
+def _remedy(line: str) -> str:
+    for pattern, remedy in (
+        ("[“”‘’„]", 'Use straight quotes, as in len = "length".'),
+        (r"[^\S \t]|[\u200b\ufeff]", "Replace the invisible or non-breaking spaces."),
+        (r"=\s*[−–]", "Write the minus sign as a plain hyphen."),
+        (r"=\s*-?\d+,\d", "Write decimals with a point."),
+        (r"=\s*[A-Za-z(`]", 'Put text in quotes, as in len = "length".'),
+    ):
+        if re.search(pattern, line):
+            return remedy
+    return _EXAMPLE
+
+
+def _check_table(name: str, table: Any) -> None:
+    if not isinstance(table, dict):
+        raise InputError(f"{name} must be a table, headed [{name}]. {_EXAMPLE}")
+    for key, value in table.items():
+        if key in KEYWORDS and (key not in _TABLES or isinstance(value, dict)):
+            raise InputError(
+                f"{key} stands under [{name}], which makes it a coefficient. "
+                "Move it to the top of the file, above the first table."
+            )
+        if isinstance(value, dict):
+            raise InputError(
+                f"{key!r} under [{name}] is itself a table. Put a name that has a dot in quotes."
+            )

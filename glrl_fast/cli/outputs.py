@@ -1,0 +1,66 @@
+"""Refusing, before any work, the outputs that cannot be written or would replace an input."""
+
+import os
+from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
+
+from glrl_fast.errors import InputError
+from glrl_fast.io.networks import _links_in, _node_file
+from glrl_fast.io.tables import NOT_TEXT
+from glrl_fast.io.text import as_path, sibling, suffix_of
+
+_INPUTS = ("network", "paths", "demand", "model", "fit", "nodes", "turns", "observations")
+_GMNS_FILES = ("movement.csv", "geometry.csv", "config.csv", "use_group.csv")
+_SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
+
+
+def check_outputs(args: Namespace, *names: str) -> None:
+    """`names` are the flags, without dashes, that name files to write."""
+    taken = dict.fromkeys(_input_files(args), "an input")
+    for name in names:
+        if (given := getattr(args, name)) is None:
+            continue
+        path = Path(os.path.realpath(given))
+        problem = _obstacle(path, given) or next(
+            (f"it is also {role}" for other, role in taken.items() if _same(path, other)), None
+        )
+        if problem:
+            raise InputError(f"Cannot write --{name} {given}: {problem}. Give another file name.")
+        taken[path] = f"the file of --{name}"
+
+
+def require_csv(flag: str, given: str | None, others: str = "") -> None:
+    if given is not None and (suffix := suffix_of(Path(given))) in NOT_TEXT:
+        raise InputError(f"{flag} {given}: {suffix} cannot be written. End it in .csv{others}.")
+
+
+def _obstacle(path: Path, given: str) -> str | None:
+    if given == "-":
+        return "standard output is for the summary"
+    if given.endswith(("/", os.sep)) or (os.path.exists(given) and not os.path.isfile(given)):
+        return "it is a folder or a device"
+    if not path.parent.is_dir():
+        return "its folder does not exist"
+    if not os.access(path.parent, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        return "it or its folder is read-only"
+    return None
+
+
+def _same(first: Path, second: Path) -> bool:
+    return first == second or (first.exists() and second.exists() and first.samefile(second))
+
+
+def _input_files(args: Namespace) -> list[Path]:
+    """The files named, and those that the network's reader finds by itself."""
+    names = [file for _, file in args.attribute or []]
+    for value in (getattr(args, name, None) for name in _INPUTS):
+        names += value if isinstance(value, list) else [value] if value else []
+    files: list[Path | None] = [as_path(name) for name in names]
+    with suppress(InputError, OSError):  # the reader will say what is wrong
+        links = as_path(args.network)
+        links = _links_in(links) if links.is_dir() else links
+        files += [links, _node_file(links), *(sibling(links, name) for name in _GMNS_FILES)]
+    found = [file for file in files if file is not None]
+    shapefiles = [file for file in found if suffix_of(file) == ".shp"]
+    return found + [file.with_suffix(part) for file in shapefiles for part in _SHAPEFILE_PARTS]

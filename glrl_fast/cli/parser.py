@@ -1,0 +1,240 @@
+"""The commands, their flags and their help."""
+
+import argparse
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
+
+from glrl_fast import __version__
+from glrl_fast.cli import options
+from glrl_fast.errors import suggest
+
+MODEL_EXAMPLE = """\
+A model file is TOML. Settings come first, then the tables:
+
+  mu_g = 1.0            # or "estimate"; the scale of the value function
+  gamma = 1.0           # or "estimate"; its discount factor
+  # max_links = 60      # or "observed"; the prism constraint
+
+  [global_utility]      # coefficient = "attribute", known from everywhere
+  len = "length"
+  uturn = "uturn"
+
+  [local_utility]       # seen only on arriving
+  green = "green * length"
+
+  [fixed]               # coefficients that are not estimated
+  uturn = -20
+"""
+_OVERVIEW = f"""\
+To try it on generated data:
+
+  glrl demo --write district
+  glrl fit district district/trips.csv --model district/local.toml
+
+{MODEL_EXAMPLE}
+`glrl COMMAND --help` lists a command's flags.
+Exit status: 0 done, 1 not converged, 2 bad input.
+"""
+_FILES = {
+    "network": "link table, folder (GMNS, or link.csv and node.csv), TNTP, GIS or GraphML file",
+    "paths": "observed trips, with a row per link or a row per trip",
+    "demand": "table of origin, destination and flow, or a TNTP trips file",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    """Flags may stand between the files, and errors are short and offer the nearest flag."""
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"glrl: error: {message}\nSee `{self.prog} --help`.\n")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed, unknown = super().parse_known_args(args, namespace)
+        # Before Python 3.13, argparse passes over an optional file that comes after a flag.
+        if unknown and getattr(parsed, "paths", "") is None and not unknown[0].startswith("-"):
+            parsed.paths = unknown.pop(0)
+        if unknown and unknown[0].startswith("--"):
+            flag = unknown[0].partition("=")[0]
+            self.error(f"There is no flag {flag}. {suggest(flag, self._option_string_actions)}")
+        return parsed, unknown
+
+
+def _checked(convert: Callable[[str], Any], holds: Callable[[Any], bool], wanted: str) -> Any:
+    def parse(text: str) -> Any:
+        try:
+            if holds(value := convert(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"give {wanted}, not {text!r}")
+
+    return parse
+
+
+def _whole(least: int, most: int) -> Any:
+    return _checked(int, lambda n: least <= n <= most, f"a whole number from {least} to {most:,}")
+
+
+def _pair(convert: Callable[[str], Any], wanted: str) -> Any:
+    def split(text: str) -> tuple[str, Any]:
+        name, value = text.split("=", 1)
+        return name, convert(value)
+
+    return _checked(split, lambda pair: bool(pair[0]) and pair[1] != "", wanted)
+
+
+def _interval(text: str) -> tuple[float | None, float | None]:
+    lower, upper = (float(end) if end else None for end in text.split(":"))
+    return lower, upper
+
+
+_FRACTION = _checked(float, lambda x: 0 < x < 1, "a number between 0 and 1")
+_NAME = _checked(str, bool, "a file name")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # Abbreviations would break whenever a flag is added.
+    style: dict[str, Any] = {
+        "formatter_class": partial(argparse.RawDescriptionHelpFormatter, max_help_position=30),
+        "allow_abbrev": False,
+    }
+    about = "Estimate recursive logit and global-local route choice models, and predict with them."
+    parser = _Parser("glrl", description=about, epilog=_OVERVIEW, **style)
+    parser.add_argument("--version", action="version", version=f"glrl_fast {__version__}")
+    commands = parser.add_subparsers(
+        title="commands", dest="command", metavar="COMMAND", required=True, prog="glrl"
+    )
+    predicting = "NETWORK DEMAND --fit FILE --out FILE"
+    for name, usage, summary, add_flags in (
+        ("demo", "", "fit a generated district, or write its files", _demo),
+        ("check", "NETWORK [PATHS]", "report on a network and its trips", _check),
+        ("fit", "NETWORK PATHS --model FILE", "estimate a model", _fit),
+        ("validate", "NETWORK PATHS --model FILE ...", "compare on held-out trips", _validate),
+        ("flows", predicting, "predict expected link flows", _flows),
+        ("simulate", predicting, "draw a random path for each trip", _simulate),
+    ):
+        command = commands.add_parser(
+            name,
+            usage=" ".join(filter(None, ["glrl", name, usage, "[flags]"])),
+            help=summary,
+            description=f"{summary.capitalize()}.",
+            epilog=MODEL_EXAMPLE if "--model" in usage else None,
+            **style,
+        )
+        add_flags(command)
+    return parser
+
+
+def _demo(command: Any) -> None:
+    text = "write the network, trips, demand and models to this folder, and fit nothing"
+    command.add_argument("--write", metavar="DIR", type=_NAME, help=text)
+    _running(command, "the district and its trips")
+
+
+def _check(command: Any) -> None:
+    _repeated(command, "--cost", "EXPRESSION", "look for zero-cost cycles in this attribute")
+    _file(command, "--out", "write every faulty trip and its reason as CSV")
+    _inputs(command, "paths", nargs="?")
+    command.epilog = "The exit status is 2 if trips are faulty, unless --drop-faulty is given."
+
+
+def _fit(command: Any) -> None:
+    add = command.add_argument
+    _file(command, "--model", "the model, as TOML; see below", required=True)
+    _file(command, "--out", "save the fit as JSON, for flows and simulate")
+    _file(command, "--report", "write a self-contained HTML page")
+    _file(command, "--table", "write the estimates as CSV, or as LaTeX if FILE ends in .tex")
+    add("--bootstrap", metavar="N", type=_whole(2, 10**6), help="also refit on N resamples")
+    errors = command.add_mutually_exclusive_group().add_argument
+    errors("--errors", choices=("robust", "hessian"), help="standard errors (default: robust)")
+    errors("--cluster", metavar="COLUMN", help="cluster the errors and the bootstrap by a column")
+    add("--level", metavar="P", type=_FRACTION, default=0.95, help="of intervals (default: 0.95)")
+    starts = command.add_mutually_exclusive_group()
+    value = _pair(_checked(float, math.isfinite, "a finite number"), "NAME=NUMBER")
+    _repeated(starts, "--start", "NAME=VALUE", "a starting value", type=value)
+    starts.add_argument("--prism-start", action="store_true", help="start from a prism fit")
+    interval = _pair(_interval, "NAME=LOW:HIGH, such as len=:0")
+    _repeated(command, "--bound", "NAME=LOW:HIGH", "bounds; either may be empty", type=interval)
+    text = "of the optimiser (default: 500)"
+    add("--max-iterations", metavar="N", type=_whole(0, 10**7), default=500, help=text)
+    text = "for the value functions (default: auto)"
+    add("--solver", choices=("auto", "lu", "cholesky"), default="auto", help=text)
+    _running(command, "the bootstrap")
+    _inputs(command, "paths")
+
+
+def _validate(command: Any) -> None:
+    add = command.add_argument
+    _repeated(command, "--model", "FILE", "a model, as TOML", type=_NAME, required=True)
+    _file(command, "--out", "write each split's scores as CSV")
+    add("--splits", metavar="N", type=_whole(1, 10**4), help="random holdouts (default: 20)")
+    add("--test-size", metavar="P", type=_FRACTION, help="share held out (default: 0.2)")
+    add("--folds", metavar="K", type=_whole(2, 10**7), help="test each trip once, in K folds")
+    add("--cluster", metavar="COLUMN", help="keep trips with the same value on one side")
+    _running(command, "the splits")
+    _inputs(command, "paths")
+
+
+def _flows(command: Any) -> None:
+    _predicting(command, "write the flows as CSV, or as GeoJSON if FILE ends in .geojson", "")
+
+
+def _simulate(command: Any) -> None:
+    _predicting(command, "write the trips as CSV, a row per link", "the paths")
+
+
+def _predicting(command: Any, output: str, seeded: str) -> None:
+    _file(command, "--fit", "a fit from `glrl fit --out`", required=True)
+    _file(command, "--out", output, required=True)
+    _running(command, seeded)
+    _inputs(command, "demand")
+
+
+def _file(command: Any, flag: str, text: str, **settings: Any) -> None:
+    command.add_argument(flag, metavar="FILE", type=_NAME, help=text, **settings)
+
+
+def _repeated(command: Any, flag: str, metavar: str, text: str, **settings: Any) -> None:
+    text += " (repeatable)"
+    command.add_argument(flag, metavar=metavar, action="append", help=text, **settings)
+
+
+def _running(command: Any, seeded: str) -> None:
+    add = command.add_argument
+    if seeded:
+        seed = _checked(int, lambda n: 0 <= n < 2**64, "a whole number from 0")
+        add("--seed", metavar="N", type=seed, default=0, help=f"for {seeded} (default: 0)")
+    threads = _checked(int, lambda n: n > 0, "a whole number from 1")
+    add("--threads", metavar="N", type=threads, help="threads to use (default: all cores)")
+
+
+def _inputs(command: Any, second: str, **settings: Any) -> None:
+    command.add_argument("network", metavar="NETWORK", type=_NAME, help=_FILES["network"])
+    command.add_argument(second, metavar=second.upper(), help=_FILES[second], **settings)
+    text = "code page of tables that are not Unicode, such as cp932"
+    command.add_argument("--encoding", metavar="NAME", help=text)
+    of_second = options.PATHS if second == "paths" else options.DEMAND + options.DEMAND_ENDS
+    _reader_flags(command.add_argument_group("reading NETWORK"), options.NETWORK)
+    _reader_flags(command.add_argument_group(f"reading {second.upper()}"), of_second)
+
+    triplets = command.add_argument_group("triplet files (lines of row, column, value)")
+    text = "NETWORK is the incidence file" + ", and PATHS the observations" * (second == "paths")
+    triplets.add_argument("--triplets", action="store_true", help=text)
+    pair = _pair(str, "NAME=FILE")
+    _repeated(triplets, "--attribute", "NAME=FILE", "a turn attribute", type=pair)
+    if second == "demand":
+        _file(triplets, "--observations", "the observations that belong to the incidence file")
+
+
+def _reader_flags(group: Any, table: tuple[options.Option, ...]) -> None:
+    for keyword in dict.fromkeys(option.keyword for option in table):
+        rivals = group.add_mutually_exclusive_group()
+        for flag, _, metavar, text, const in (o for o in table if o.keyword == keyword):
+            if const is not None:
+                rivals.add_argument(flag, action="store_const", const=const, help=text)
+            elif "|" in metavar:
+                rivals.add_argument(flag, choices=metavar.split("|"), help=text)
+            else:
+                rivals.add_argument(flag, metavar=metavar, help=text)
