@@ -192,7 +192,7 @@ def _flow_tables(fit: Fit, paths: Paths, table: pd.DataFrame) -> list[str]:
     table = table.assign(difference=table["predicted"] - table["observed"])
     misses = table.iloc[(-table["difference"].abs()).to_numpy().argsort(kind="stable")]
     decimals = max(1, 3 - math.floor(math.log10(table["observed"].max())))
-    cells = misses.head(_MOST_MISSES).map(lambda flow: f"{flow:,.{decimals}f}".replace("-", "−"))
+    cells = misses.head(_MOST_MISSES).map(lambda flow: f"{flow:z,.{decimals}f}".replace("-", "−"))
     return [
         element("p", " ".join(filter(None, notes))),
         markup.facts(flows.agreement(table[["observed", "predicted"]])),

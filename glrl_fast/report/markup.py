@@ -24,7 +24,7 @@ body { max-width: 60rem; margin: 0 auto; padding: 1rem; color: #1c2127; backgrou
 h1 { font-size: 1.7em; line-height: 1.2; margin-bottom: .2em }
 h2 { font-size: 1.2em; margin: 1.8em 0 .4em }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr));
-  gap: 1rem }
+  gap: 1rem; margin-top: 1rem }
 figure { margin: 0; break-inside: avoid }
 figcaption { font-size: .9em; text-align: center }
 img { width: 100% }

@@ -1,0 +1,25 @@
+import glrl_fast as gl
+from tests.samples import fork
+
+
+def test_row(fork_fit):
+    latex = fork_fit().to_latex(kind="hessian", level=0.9)
+    row = r"\quad slow & $-1.0986$ & $0.3651$ & $-3.01$ & $0.003$ & $-1.6992$ & $-0.4980$ \\"
+    assert row in latex
+    assert r"Hessian standard errors; 90\% intervals." in latex
+    assert "NOT CONVERGED" not in latex
+
+
+def test_powers_of_ten():
+    network, paths = fork(10, 30)
+    assert (
+        r"$-1.099 \times 10^{-5}$" in gl.Model(network, {"b": "1e5 * slow"}).fit(paths).to_latex()
+    )
+
+
+def test_names_stay_text_and_failure_shows(fork_fit):
+    latex = fork_fit("\\input{x}\n\n%_$^~&#", n_slow=0).to_latex()
+    name = r"\textbackslash{}input\{x\} \%\_\$\textasciicircum{}\textasciitilde{}\&\#"
+    assert rf"\quad {name} & " in latex
+    assert r"\input" not in latex
+    assert latex.index("NOT CONVERGED") < latex.index("Estimate")

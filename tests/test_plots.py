@@ -1,0 +1,148 @@
+import io
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import glrl_fast as gl
+from glrl_fast.estimation.validation import Validation
+from tests.samples import district_fit, fork
+
+matplotlib = pytest.importorskip("matplotlib")
+FLOWS = pd.Series({"east": 8.0, "west": 2.0, "bend": 0.0})
+
+
+@pytest.fixture
+def ax():
+    from matplotlib.figure import Figure
+
+    return Figure().add_subplot()
+
+
+def streets(x=(0, 100), y=0, crs="planar"):
+    links = {"link_id": list(FLOWS.index), "source": [1, 2, 2], "target": [2, 1, 3]}
+    nodes = {"node_id": [1, 2, 3], "x": [*x, x[1]], "y": [y, y, y + abs(x[1] - x[0]) % 358]}
+    return gl.Network.from_links(links | {"width": [1, 2, 3]}, nodes=nodes, crs=crs)
+
+
+def drawn(ax):
+    """Each link's points, by its value."""
+    ax.figure.savefig(io.BytesIO(), format="png")
+    lanes = ax.collections[0]
+    return dict(zip(lanes.get_array().tolist(), lanes.get_segments(), strict=True))
+
+
+def test_directions_lie_side_by_side_on_their_right(ax):
+    assert gl.plots.flow_map(streets(), FLOWS[::-1], ax) is ax
+    lines = drawn(ax)
+    assert lines[8][:, 0].tolist() == [0, 100]
+    assert lines[8][0, 1] < 0 < lines[2][0, 1]
+    ax.set(xlim=(0, 10), ylim=(-5, 5))
+    assert drawn(ax)[8][0, 1] == pytest.approx(lines[8][0, 1] / 10.6, rel=0.05)
+
+
+def test_links_follow_their_geometry(ax):
+    links = {"source": [1], "target": [2], "geometry": ["LINESTRING (0 0, 0 500, 500 500)"]}
+    gl.plots.attribute_map(gl.Network.from_links(links), "1", ax)
+    line = drawn(ax)[1]
+    offset = line[0, 0]
+    assert 0 < offset < 10
+    assert line == pytest.approx(
+        np.array([[offset, 0], [offset, 500 - offset], [500, 500 - offset]])
+    )
+
+
+@pytest.mark.parametrize("x", [(10, 10.001), (179.9995, -179.9995)])
+def test_degrees_keep_their_shape(ax, x):
+    network = streets((10, 10.001), 60, "EPSG:4326")
+    network.nodes["x"] = [*x, x[1]]
+    gl.plots.flow_map(network, FLOWS, ax)
+    assert ax.get_aspect() == pytest.approx(2, rel=1e-3)
+    assert np.ptp(ax.get_xlim()) < 0.002
+
+
+def test_differences_are_centred_and_can_share_a_scale(ax):
+    gl.plots.flow_difference_map(streets(), FLOWS, FLOWS * 2 - 3, ax, limit=4)
+    assert set(drawn(ax)) == {5, -1, -3}
+    assert ax.collections[0].get_clim() == (-4, 4)
+    assert ax.collections[0].colorbar.extend == "max"
+
+
+def test_expressions_and_gaps(ax):
+    gl.plots.attribute_map(streets(), "2 * width", ax)
+    assert set(drawn(ax)) == {2, 4, 6}
+    with pytest.warns(gl.GlrlWarning, match="links bend, drawn grey"):
+        gl.plots.attribute_map(streets(), FLOWS[:2], ax)
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda: gl.plots.attribute_map(streets(), "widht"), "Did you mean 'width'"),
+        (lambda: gl.plots.attribute_map(streets(), "uturn"), "differs by turn"),
+        (lambda: gl.plots.attribute_map(fork(1, 1)[0], "slow"), "needs coordinates"),
+        (lambda: gl.plots.flow_map(streets(), pd.Series({"north": 1})), "not links: north"),
+        (lambda: gl.plots.flow_map(streets(), -FLOWS), "use flow_difference_map"),
+        (lambda: gl.plots.flow_map(streets(), FLOWS, limit=0), "limit must be"),
+        (lambda: gl.plots.coefficients({}), "a fit or a bootstrap"),
+        (lambda: gl.plots.gamma_profile(pd.DataFrame()), "column 'loglik'"),
+    ],
+)
+def test_bad_input(draw, message):
+    with pytest.raises(gl.InputError, match=message):
+        draw()
+
+
+def test_intervals_are_the_tables(ax):
+    table = district_fit().table()
+    gl.plots.coefficients(district_fit(), ax)
+    ends = [segment[:, 0] for segment in ax.collections[0].get_segments()]
+    assert ends == pytest.approx(table[["lower", "upper"]].to_numpy())
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(table.index)
+
+
+def test_rows_of_very_different_size_get_their_own_scale(ax):
+    network, paths = fork(10, 30)
+    fits = {x: gl.Model(network, {x: f"slow * {x}"}).fit(paths) for x in ("1", "1000")}
+    gl.plots.coefficients(fits, ax)
+    assert ax.lines[0].get_xdata() == pytest.approx(ax.lines[2].get_xdata(), rel=1e-4)
+    assert "own scale" in ax.get_xlabel()
+
+
+@pytest.mark.filterwarnings("ignore::glrl_fast.GlrlWarning")
+def test_unconverged_fit_with_awkward_names(ax):
+    network, paths = fork(0, 30)
+    gl.plots.coefficients({"_$a^$": gl.Model(network, {r"$\oops$": "slow"}).fit(paths)}, ax)
+    ax.figure.savefig(io.BytesIO(), format="png")
+    assert ax.get_legend().get_texts()[0].get_text() == "_$a^$ NOT CONVERGED"
+    assert not ax.collections[0].get_segments()
+    assert "no interval" in ax.texts[0].get_text()
+
+
+def test_validation_is_a_running_mean_over_common_splits(ax):
+    scores = pd.DataFrame({"G": [-1, -9, -3, -5], "L": [-2, np.nan, -2, -5]})
+    with pytest.warns(gl.GlrlWarning, match="a fit failed: 1"):
+        gl.plots.validation(Validation(scores, np.empty(0)), ax)
+    assert [list(line.get_ydata()) for line in ax.lines] == [[-1, -2, -3], [-2, -2, -3]]
+
+
+def test_profile_rings_the_best(ax):
+    gl.plots.gamma_profile({"L": pd.DataFrame({"loglik": [-3, np.nan, -1]}, [1, 0.8, 0.9])}, ax)
+    assert ax.lines[0].get_xdata().tolist() == [0.8, 0.9, 1]
+    assert ax.collections[0].get_offsets().tolist() == [[0.9, -1]]
+
+
+def test_a_new_figure_leaves_the_settings_alone():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    settings = dict(matplotlib.rcParams)
+    pyplot.close(gl.plots.flow_map(streets(), FLOWS).figure)
+    assert dict(matplotlib.rcParams) == settings
+
+
+def test_without_matplotlib(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    with pytest.raises(gl.InputError, match=r"glrl_fast\[plot\]"):
+        gl.plots.flow_map(streets(), FLOWS)
