@@ -1,9 +1,12 @@
 """The `glrl` command. Only the command that runs is imported, so that --help is instant."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from glrl_fast.cli import console
 from glrl_fast.cli.console import Status
@@ -33,14 +36,27 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int:
+    words = sys.argv[1:] if argv is None else argv
     try:
-        args = build_parser().parse_args(argv)
+        args = build_parser().parse_args(words or ["--help"])
     except SystemExit as stop:
         console.result("", end="")  # flushes the help
         return int(stop.code or 0)
     with in_flags(GENERAL_FLAGS, args):
         warnings.simplefilter("always", GlrlWarning)
-        return import_module(f"glrl_fast.cli.{args.command}").run(args)
+        return _load(args.command, owns_process=argv is None).run(args)
+
+
+def _load(command: str, owns_process: bool) -> ModuleType:
+    if owns_process:
+        # Modules live to the end, so searching them for garbage only slows the start and the exit.
+        gc.disable()
+        atexit.register(gc.freeze)
+    module = import_module(f"glrl_fast.cli.{command}")
+    if owns_process:
+        gc.freeze()
+        gc.enable()
+    return module
 
 
 def _fail(problem: object, status: Status) -> int:

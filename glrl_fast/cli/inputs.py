@@ -48,7 +48,13 @@ def network(args: Namespace) -> Network:
     if args.attribute or observations:
         flag = "--attribute" if args.attribute else "--observations"
         raise InputError(f"{flag} is for triplet files. Add --triplets, or leave it out.")
-    with in_flags(options.NETWORK + GENERAL_FLAGS, args):
+    # Of the flags that share a keyword, a refusal names the one that was typed.
+    refusals = {
+        f"{option.keyword}= does not apply": f"{option.flag} does not apply"
+        for option in options.NETWORK
+        if options.value_of(args, option) is not None
+    }
+    with in_flags(options.NETWORK + GENERAL_FLAGS, args, refusals):
         given = keywords(args, options.NETWORK)
         return io.read_network(args.network, encoding=args.encoding, **given)
 

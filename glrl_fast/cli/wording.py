@@ -13,6 +13,7 @@ from glrl_fast.errors import InputError
 
 _PHRASES = {
     "paths.dropped lists them": "`glrl check --out` lists them",
+    "raise max_iterations": "raise --max-iterations",
     "; see `failures`": "",
     "; see its summary()": "",
     " Use model.at({}).": " Take a term out of [fixed].",
@@ -26,7 +27,7 @@ _KEYWORD = (
     r"(?:^|(?<=: )|(?<=\()|"
     + "|".join(rf"(?<=\b{word} )" for word in _INTRODUCTIONS.split("|"))
     + ")"
-    r"""(?P<keyword>\w+)=(?P<value>'[^'\n]*'|"[^"\n]*"|True|False|\d*\.?\d+|(?=[\s.)]|$))"""
+    r"""(?P<keyword>\w+)=(?P<value>'[^'\n]*'|"[^"\n]*"|True|False|\d*\.?\d+|(?=[\s.,)]|$))"""
 )
 
 
