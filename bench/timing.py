@@ -11,8 +11,8 @@ import numpy as np
 from bench.baseline import Baseline
 from bench.workloads import Workload
 
-SAMPLED_BLOCKS = 12  # of the baseline, on networks above SAMPLE_ABOVE links
-SAMPLE_ABOVE = 500_000
+SAMPLED_BLOCKS = 16  # of the baseline, on networks above SAMPLE_ABOVE links
+SAMPLE_ABOVE = 30_000
 PAUSE = 0.15  # seconds, for BLAS threads to stop spinning before the other side is timed
 
 
@@ -114,13 +114,17 @@ class Rival:
 
 
 def race(
-    workload: Workload, threads: int, rival: Rival | None = None, **settings: Any
+    workload: Workload,
+    threads: int,
+    rival: Rival | None = None,
+    budget: float = 40.0,
+    **settings: Any,
 ) -> dict[str, Any]:
     """One value and gradient on each side."""
     likelihood = workload.model(**settings).likelihood(workload.paths, threads=threads)
     rival = rival or Rival(workload)
     gap = rival.check(likelihood)
-    times = take_turns([rival.clock(), engine_clock(likelihood, workload.theta)])
+    times = take_turns([rival.clock(), engine_clock(likelihood, workload.theta)], budget=budget)
     baseline, engine = np.median(times, axis=0).tolist()
     value, gradient = likelihood.value_and_gradient(workload.theta)
     return {

@@ -12,8 +12,10 @@ import pandas as pd
 import glrl_fast as gl
 from bench import networks
 from glrl_fast import generated
+from glrl_fast.io.writing import write_table
 
 LEFT = "(angle < -0.5236) & (angle > -3.1)"
+BORLANGE_TERMS = {"time": "time", "left": LEFT, "link": "time > 0", "uturn": "abs(angle) > 3.1"}
 
 
 @dataclass(frozen=True)
@@ -49,26 +51,31 @@ class Workload:
         simulated = model.at(dict(zip(model.names, self.theta, strict=True))).simulate(self.demand)
         return replace(simulated, origin="link")
 
+    def export(self, folder: Path) -> None:
+        """links.csv, paths.csv, and turns.csv (every allowed turn) where links do not tell all."""
+        folder.mkdir(parents=True, exist_ok=True)
+        write_table(self.network.links.reset_index(), folder / "links.csv")
+        write_table(self.paths.to_frame()[["trip_id", "link_id"]], folder / "paths.csv")
+        if len(self.model().design.turn_terms) or self.network.topology.closed.any():
+            write_table(self.network.turns, folder / "turns.csv")
+
+
+def borlange_files(data: Path) -> list[str]:
+    names = (
+        "linkIncidence",
+        "observationsForEstimBAI",
+        "ATTRIBUTEestimatedtime",
+        "ATTRIBUTEturnangles",
+    )
+    return [str(data / "borlange" / f"{name}.txt") for name in names]
+
 
 def borlange(data: Path) -> Workload:
-    folder = data / "borlange"
-    network, paths = gl.read_triplets(
-        folder / "linkIncidence.txt",
-        folder / "observationsForEstimBAI.txt",
-        {
-            "time": folder / "ATTRIBUTEestimatedtime.txt",
-            "angle": folder / "ATTRIBUTEturnangles.txt",
-        },
-    )
-    terms = {"time": "time", "left": LEFT, "link": "time > 0", "uturn": "abs(angle) > 3.1"}
-    published = {
-        "time": -2.494,
-        "left": -0.933,
-        "link": -0.411,
-        "uturn": -4.459,
-        "left_local": -0.3,
-    }
-    return Workload(network, terms, {"left_local": LEFT}, published, observed=paths)
+    incidence, observations, time, angle = borlange_files(data)
+    network, paths = gl.read_triplets(incidence, observations, {"time": time, "angle": angle})
+    published = {"time": -2.494, "left": -0.933, "link": -0.411, "uturn": -4.459}
+    coefficients = published | {"left_local": -0.3}
+    return Workload(network, BORLANGE_TERMS, {"left_local": LEFT}, coefficients, observed=paths)
 
 
 def on_network(

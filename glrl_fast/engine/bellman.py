@@ -38,37 +38,38 @@ class Graph(NamedTuple):
 
 @subroutine
 def set_stops(
-    graph: Graph, stops: Stops, block: int, unseen: Flags, order_out: Ints, b_out: Floats
+    graph: Graph, stops: Stops, block: int, depth_out: Ints, order_out: Ints, b_out: Floats
 ) -> int:
     """Fill b (links, LANES). List and count the links that can reach a stop, nearest first."""
     begin, end = stops.block_start[block], stops.block_start[block + 1]
     fill(at(b_out, 0), len(b_out), nothing(graph.in_logs))
     for stop in range(begin, end):
         b_out[stops.link[stop] * LANES + stops.lane[stop]] = 0.0 if graph.in_logs else 1.0
-    for link in range(len(unseen)):
-        unseen[link] = graph.usable[link]
-    return spread(graph.before_start, graph.before, stops.link[begin:end], unseen, order_out)
+    seeds = stops.link[begin:end]
+    return spread(graph.before_start, graph.before, seeds, graph.usable, depth_out, order_out)
 
 
 @inlined
 def update(graph: Graph, link: int, b: Pointer, ahead: Pointer) -> Value:
-    """z(k) = b_k + Σ_a M[k, a]·ahead(a), where ahead = z^γ; or the same in logarithms."""
+    """z(k) = b_k + Σ_a M[k, a]·z(a)^γ. `ahead` holds z^γ, or in logs log z."""
     turn_start, turn_to, weight = (
         at(graph.turn_start, link),
         at(graph.turn_to, 0),
         at(graph.weight, 0),
     )
-    z = load(b, link * LANES)
+    z, gamma = load(b, link * LANES), splat(graph.gamma)
     if not graph.in_logs:
         for turn in range(turn_start[0], turn_start[1]):
             z = fma(splat(weight[turn]), load(ahead, turn_to[turn] * LANES), z)
         return z
     largest = maximum(z, splat(LOWEST))
     for turn in range(turn_start[0], turn_start[1]):
-        largest = maximum(splat(weight[turn]) + load(ahead, turn_to[turn] * LANES), largest)
+        term = fma(gamma, load(ahead, turn_to[turn] * LANES), splat(weight[turn]))
+        largest = maximum(term, largest)
     scaled = exp(z - largest)
     for turn in range(turn_start[0], turn_start[1]):
-        scaled = scaled + exp(splat(weight[turn]) + load(ahead, turn_to[turn] * LANES) - largest)
+        term = fma(gamma, load(ahead, turn_to[turn] * LANES), splat(weight[turn]))
+        scaled = scaled + exp(term - largest)
     return largest + log(scaled)
 
 
@@ -83,19 +84,17 @@ def reciprocal(z: Value, in_logs: bool) -> Value:
 
 
 @inlined
-def share(weight: float, ahead: Value, over_z: Value, in_logs: bool) -> Value:
-    """The global choice probability P(a|k) = M[k, a]·ahead(a)/z(k), as a plain number."""
-    return exp(splat(weight) + ahead + over_z) if in_logs else splat(weight) * ahead * over_z
+def share(weight: float, gamma: float, ahead: Value, over_z: Value, in_logs: bool) -> Value:
+    """The global choice probability P(a|k) = M[k, a]·z(a)^γ/z(k), as a plain number."""
+    if in_logs:
+        return exp(fma(splat(gamma), ahead, splat(weight)) + over_z)
+    return splat(weight) * ahead * over_z
 
 
 @inlined
 def finite_log(log_z: Value) -> Value:
     """Keeps 0·(−∞) out of the derivative by γ."""
     return maximum(log_z, splat(LOWEST))
-
-
-def search_scratch(n_links: int) -> tuple[Flags, Ints]:
-    return np.empty(n_links, bool), np.empty(n_links, np.int32)
 
 
 class BellmanSolver:

@@ -1,6 +1,11 @@
-"""The discounted model, z = b + M z^γ, by Gauss-Seidel sweeps outward from the destinations."""
+"""The discounted model, z = b + M z^γ.
+
+Gauss-Seidel sweeps go outward from the destinations. Near the solution they alternate with Newton
+steps, whose own sweeps are linear and so need no exp or log.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +17,6 @@ from glrl_fast.engine.bellman import (
     Graph,
     finite_log,
     reciprocal,
-    search_scratch,
     set_stops,
     share,
     update,
@@ -27,8 +31,8 @@ from glrl_fast.engine.choices import (
     score_block,
     sheet_for,
 )
-from glrl_fast.engine.compiling import kernel, subroutine
-from glrl_fast.engine.dense import fill, nothing
+from glrl_fast.engine.compiling import inlined, kernel, subroutine
+from glrl_fast.engine.dense import LOWEST, fill, nothing
 from glrl_fast.engine.design import Utility
 from glrl_fast.engine.factorization import factorize
 from glrl_fast.engine.memory import Workspace
@@ -36,6 +40,7 @@ from glrl_fast.engine.observations import Entries, States, Stops
 from glrl_fast.engine.simd import (
     FLUSH_TO_ZERO,
     LANES,
+    Value,
     at,
     exp,
     fma,
@@ -55,35 +60,114 @@ TOLERANCE = 1e-11  # on μG·V, and relative on the adjoint
 MOST_SWEEPS = 20_000
 WARM_START_FLOATS = 2**24  # blocks beyond this start cold, which bounds the memory
 ROUNDING = 8 * np.finfo(float).eps
+NEWTON_RANGE = 0.5  # the largest change in log z at which Newton steps begin
 LOG_RANGE = (-460.0, 200.0)  # within it, no term that matters has underflowed
 SOLVED, OUT_OF_RANGE, NOT_CONVERGED = 0, 1, 2
 
 
+class Scratch(NamedTuple):
+    """One thread's arrays, each (links·LANES,) unless stated."""
+
+    b: Floats
+    log_z: Floats
+    ahead: Floats  # z^γ, or in logs log z
+    source: Floats  # the right-hand side of a linear system…
+    solution: Floats  # …and its solution
+    shares: Floats  # (turns·LANES,) P
+    depth: Ints  # (links,)
+    links: Ints  # (links,)
+
+    @staticmethod
+    def of(graph: Graph, workspace: Workspace, worker: int) -> "Scratch":
+        counts = [len(graph.usable)] * 5 + [len(graph.weight)]
+        buffers = [workspace.buffer((i, worker), count * LANES) for i, count in enumerate(counts)]
+        return Scratch._make([*buffers, *np.empty((2, len(graph.usable)), np.int32)])
+
+
+@inlined
+def _exceeds(values: Value, limit: float) -> bool:
+    return total(if_greater(values, splat(limit), splat(1.0), splat(0.0))) > 0.0
+
+
+@inlined
+def _set_value(graph: Graph, scratch: Scratch, link: int, log_z: Value) -> None:
+    store(at(scratch.log_z, 0), link * LANES, log_z)
+    store(
+        at(scratch.ahead, 0),
+        link * LANES,
+        log_z if graph.in_logs else exp(splat(graph.gamma) * log_z),
+    )
+
+
 @subroutine
-def _iterate(
-    graph: Graph, order: Ints, b: Floats, most_sweeps: int, abandon: Flags,
-    log_z: Floats, ahead_out: Floats,
-) -> int:  # fmt: skip
-    """Improve log z (links, LANES) until change·γ/(1 − γ), which bounds its error, is small."""
-    values, ahead, gamma = at(log_z, 0), at(ahead_out, 0), splat(graph.gamma)
-    fill(ahead, len(ahead_out), nothing(graph.in_logs))
+def _linearise(graph: Graph, order: Ints, scratch: Scratch) -> None:
+    """Fill the shares P, and put the Bellman equation's residual (in log z) into `source`."""
+    ahead, turn_to = at(scratch.ahead, 0), at(graph.turn_to, 0)
     for link in order:
-        discounted = gamma * load(values, link * LANES)
-        store(ahead, link * LANES, discounted if graph.in_logs else exp(discounted))
-    limit, zero, one = splat(TOLERANCE * (1.0 - graph.gamma) / graph.gamma), splat(0.0), splat(1.0)
-    status = NOT_CONVERGED
-    for _ in range(most_sweeps):
-        change = zero
+        z = update(graph, np.int64(link), at(scratch.b, 0), ahead)
+        over_z, old = reciprocal(z, graph.in_logs), load(at(scratch.log_z, 0), link * LANES)
+        residual = finite_log(z if graph.in_logs else log(z)) - old
+        store(
+            at(scratch.source, 0),
+            link * LANES,
+            if_greater(old, splat(LOWEST), residual, splat(0.0)),
+        )
+        for turn in range(graph.turn_start[link], graph.turn_start[link + 1]):
+            onward = load(ahead, turn_to[turn] * LANES)
+            probability = share(graph.weight[turn], graph.gamma, onward, over_z, graph.in_logs)
+            store(at(scratch.shares, 0), turn * LANES, probability)
+
+
+@subroutine
+def _newton_step(
+    graph: Graph, order: Ints, scratch: Scratch, limit: float, most_sweeps: int, abandon: Flags
+) -> int:
+    """Solve δ = residual + γ P δ until it changes by less than `limit`, and add it to log z."""
+    _linearise(graph, order, scratch)
+    residual, delta, shares = at(scratch.source, 0), at(scratch.solution, 0), at(scratch.shares, 0)
+    turn_start, turn_to, gamma = at(graph.turn_start, 0), at(graph.turn_to, 0), splat(graph.gamma)
+    fill(delta, len(scratch.solution), 0.0)
+    sweeps, is_moving = 0, True
+    while is_moving and sweeps < most_sweeps and not abandon[0]:
+        change = splat(0.0)
         for link in order:
-            z = update(graph, np.int64(link), at(b, 0), ahead)
+            expected = splat(0.0)
+            for turn in range(turn_start[link], turn_start[link + 1]):
+                expected = fma(
+                    load(shares, turn * LANES), load(delta, turn_to[turn] * LANES), expected
+                )
+            new = fma(gamma, expected, load(residual, link * LANES))
+            change = maximum(magnitude(new - load(delta, link * LANES)), change)
+            store(delta, link * LANES, new)
+        sweeps, is_moving = sweeps + 1, _exceeds(change, limit)
+    for link in order:
+        new = load(at(scratch.log_z, 0), link * LANES) + load(delta, link * LANES)
+        _set_value(graph, scratch, np.int64(link), new)
+    return sweeps
+
+
+@subroutine
+def _iterate(graph: Graph, order: Ints, scratch: Scratch, most_sweeps: int, abandon: Flags) -> int:
+    """Improve log z until a sweep's change × γ/(1 − γ), which bounds its error, is small."""
+    values, ahead, zero, one = at(scratch.log_z, 0), at(scratch.ahead, 0), splat(0.0), splat(1.0)
+    fill(ahead, len(scratch.ahead), nothing(graph.in_logs))
+    for link in order:
+        _set_value(graph, scratch, np.int64(link), load(values, link * LANES))
+    limit, status, sweeps = TOLERANCE * (1.0 - graph.gamma) / graph.gamma, NOT_CONVERGED, 0
+    while status == NOT_CONVERGED and sweeps < most_sweeps and not abandon[0]:
+        change, sweeps = zero, sweeps + 1
+        for link in order:
+            z = update(graph, np.int64(link), at(scratch.b, 0), ahead)
             new = z if graph.in_logs else log(z)
             noise = splat(ROUNDING) * (one + magnitude(new))
             change = maximum(magnitude(new - load(values, link * LANES)) - noise, change)
-            store(values, link * LANES, new)
-            store(ahead, link * LANES, gamma * new if graph.in_logs else exp(gamma * new))
-        if total(if_greater(change, limit, one, zero)) == 0.0 or abandon[0]:
+            _set_value(graph, scratch, np.int64(link), new)
+        if not _exceeds(change, limit):
             status = SOLVED
-            break
+        elif not _exceeds(change, NEWTON_RANGE):
+            size = total(change) / LANES  # a step leaves an error of about its square
+            accuracy = max(0.5 * limit, 1e-3 * ROUNDING, min(0.01, 0.1 * size) * size)
+            sweeps += _newton_step(graph, order, scratch, accuracy, most_sweeps - sweeps, abandon)
     if graph.in_logs:
         return status
 
@@ -91,7 +175,7 @@ def _iterate(
     for link in order:
         new, onward = load(values, link * LANES), zero
         for turn in range(graph.turn_start[link], graph.turn_start[link + 1]):
-            onward = maximum(load(values, graph.turn_to[turn] * LANES) - splat(-1e300), onward)
+            onward = maximum(load(values, graph.turn_to[turn] * LANES) - splat(LOWEST), onward)
         faults = faults + if_greater(splat(LOG_RANGE[1]), new, zero, one)
         faults = faults + if_greater(new, splat(LOG_RANGE[0]), zero, onward)
     return status if total(faults) == 0.0 else OUT_OF_RANGE
@@ -99,25 +183,23 @@ def _iterate(
 
 @subroutine
 def _carry_back(
-    graph: Graph, order: Ints, log_z: Floats, ahead: Floats, most_sweeps: int, abandon: Flags,
-    residual: Floats, flow: Floats, shares: Floats, by_turn_out: Floats,
-) -> float:  # fmt: skip
-    """Solve f = pull + γ Pᵀ f by passing the `residual` on, from the farthest link inward.
+    graph: Graph,
+    order: Ints,
+    scratch: Scratch,
+    most_sweeps: int,
+    abandon: Flags,
+    by_turn_out: Floats,
+) -> float:
+    """Solve f = source + γ Pᵀ f by passing the source on, from the farthest link inward.
 
     Adds f(k)·P(a|k) to by_turn_out, and returns ∂LL/∂γ; NaN if it does not converge.
     """
-    values, waiting, passed, probability = at(log_z, 0), at(residual, 0), at(flow, 0), at(shares, 0)
+    waiting, passed = at(scratch.source, 0), at(scratch.solution, 0)
+    values, probability = at(scratch.log_z, 0), at(scratch.shares, 0)
     turn_start, turn_to, size = at(graph.turn_start, 0), at(graph.turn_to, 0), splat(0.0)
-    fill(passed, len(flow), 0.0)
+    fill(passed, len(scratch.solution), 0.0)
     for link in order:
-        z = load(values, link * LANES)
-        over_z = reciprocal(z if graph.in_logs else exp(z), graph.in_logs)
         size = size + magnitude(load(waiting, link * LANES))
-        for turn in range(turn_start[link], turn_start[link + 1]):
-            onward = load(at(ahead, 0), turn_to[turn] * LANES)
-            store(
-                probability, turn * LANES, share(graph.weight[turn], onward, over_z, graph.in_logs)
-            )
 
     limit, converged = TOLERANCE * max(1.0 - graph.gamma, 1e-4) * total(size), False
     for _ in range(most_sweeps):
@@ -151,21 +233,22 @@ def _carry_back(
 @kernel
 def _score_group(
     states: States, entries: Entries, stops: Stops, tally: Tally, group: int, graph: Graph,
-    warm_start: Floats, most_sweeps: int, scratch: tuple, abandon: Flags, by_turn_out: Floats,
+    warm_start: Floats, most_sweeps: int, scratch: Scratch, sheet: Floats, abandon: Flags,
+    by_turn_out: Floats,
 ) -> bool:  # fmt: skip
     """Score the group's pending blocks. warm_start (first blocks, links·LANES) holds log z."""
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    b, log_z, ahead, residual, flow, shares, sheet, unseen, links = scratch
+    log_z, source, links = scratch.log_z, scratch.source, scratch.links
     open_group(states, tally, group, graph.in_logs)
     converged = True
     for block in range(states.group_start[group], states.group_start[group + 1]):
         if not (tally.pending[block] and converged):
             continue
-        order = links[: set_stops(graph, stops, block, unseen, links, b)]
+        order = links[: set_stops(graph, stops, block, scratch.depth, links, scratch.b)]
         is_warm = block < len(warm_start)
         for i in range(len(log_z)):
             log_z[i] = warm_start[block, i] if is_warm else -math.inf
-        status = _iterate(graph, order, b, most_sweeps, abandon, log_z, ahead)
+        status = _iterate(graph, order, scratch, most_sweeps, abandon)
         converged = status != NOT_CONVERGED and not abandon[0]
         if status != SOLVED or not converged:
             continue
@@ -178,23 +261,12 @@ def _score_group(
             value = value if graph.in_logs else math.exp(value)
             sheet[Z, entry - begin] = sheet[Z_BOUND, entry - begin] = value
         if score_block(states, tally, group, block, sheet, graph.in_logs) and tally.wants_gradient:
-            fill(at(residual, 0), len(residual), 0.0)
+            _linearise(graph, order, scratch)
+            fill(at(source, 0), len(source), 0.0)
             for entry in range(begin, end):
-                residual[entries.link[entry] * LANES + entries.lane[entry]] = sheet[
-                    PULL, entry - begin
-                ]
-            by_gamma = _carry_back(
-                graph,
-                order,
-                log_z,
-                ahead,
-                most_sweeps,
-                abandon,
-                residual,
-                flow,
-                shares,
-                by_turn_out,
-            )
+                place = entries.link[entry] * LANES + entries.lane[entry]
+                source[place] = sheet[PULL, entry - begin]
+            by_gamma = _carry_back(graph, order, scratch, most_sweeps, abandon, by_turn_out)
             tally.gradient[group, -1] += by_gamma
             converged = not math.isnan(by_gamma)
     close_group(states, tally, group)
@@ -203,13 +275,9 @@ def _score_group(
 
 
 @kernel
-def _solve(
-    graph: Graph, stops: Stops, block: int, most_sweeps: int, scratch: tuple, abandon: Flags,
-    log_z: Floats,
-) -> int:  # fmt: skip
-    b, ahead, unseen, links = scratch
-    order = links[: set_stops(graph, stops, block, unseen, links, b)]
-    return _iterate(graph, order, b, most_sweeps, abandon, log_z, ahead)
+def _solve(graph: Graph, stops: Stops, most_sweeps: int, scratch: Scratch, abandon: Flags) -> int:
+    count = set_stops(graph, stops, 0, scratch.depth, scratch.links, scratch.b)
+    return _iterate(graph, scratch.links[:count], scratch, most_sweeps, abandon)
 
 
 def _not_converged(gamma: float) -> ConvergenceError:
@@ -220,15 +288,16 @@ def _not_converged(gamma: float) -> ConvergenceError:
     )
 
 
-def solve(graph: Graph, stops: Stops, block: int) -> Floats | None:
-    """log z (links·LANES,) for one block; None if the graph must be given in logs."""
-    n_links = len(graph.usable)
-    log_z = np.full(n_links * LANES, -np.inf)
-    scratch = (np.empty_like(log_z), np.empty_like(log_z), *search_scratch(n_links))
-    status = _solve(graph, stops, block, MOST_SWEEPS, scratch, threads.abandon_flag(), log_z)
+def solve(graph: Graph, stops: Stops) -> Floats | None:
+    """log z (links·LANES,) for a single block; None if the graph must be given in logs."""
+    scratch, abandon = Scratch.of(graph, Workspace(1), 0), threads.abandon_flag()
+    scratch.log_z.fill(-np.inf)
+    status = _solve(graph, stops, MOST_SWEEPS, scratch, abandon)
+    if abandon[0]:
+        raise threads.Abandoned
     if status == NOT_CONVERGED:
         raise _not_converged(graph.gamma)
-    return log_z if status == SOLVED else None
+    return scratch.log_z if status == SOLVED else None
 
 
 class DiscountedSolver(BellmanSolver):
@@ -249,17 +318,11 @@ class DiscountedSolver(BellmanSolver):
     def score_group(
         self, graph: Graph, tally: Tally, group: int, workspace: Workspace, worker: int, out: Floats
     ) -> None:
-        observations, n_links = self.observations, self.topology.n_links
-        lengths = [n_links * LANES] * 5 + [len(graph.weight) * LANES]
-        scratch = (
-            *(workspace.buffer((i, worker), length) for i, length in enumerate(lengths)),
-            sheet_for(observations, workspace, worker),
-            *search_scratch(n_links),
-        )
-        abandon = threads.abandon_flag()
+        observations, abandon = self.observations, threads.abandon_flag()
+        scratch = Scratch.of(graph, workspace, worker), sheet_for(observations, workspace, worker)
         converged = _score_group(
             observations.states, observations.entries, observations.stops, tally, group, graph,
-            workspace.warm_start, MOST_SWEEPS, scratch, abandon, out,
+            workspace.warm_start, MOST_SWEEPS, *scratch, abandon, out,
         )  # fmt: skip
         if not (converged or abandon[0]):
             raise _not_converged(graph.gamma)

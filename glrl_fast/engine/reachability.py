@@ -8,28 +8,35 @@ from glrl_fast.engine.arrays import Flags, Ints, group_by, owners, take_runs
 from glrl_fast.engine.compiling import kernel, subroutine
 from glrl_fast.engine.topology import Topology
 
+FAR = 2**30  # the depth of what has not been reached
+
 
 @subroutine
-def spread(start: Ints, items: Ints, seeds: Ints, unseen: Flags, order_out: Ints) -> int:
-    """List what is `unseen` breadth first from the seeds, marking it seen. Returns the count."""
-    count = 0
+def spread(
+    start: Ints, items: Ints, seeds: Ints, allowed: Flags, depth_out: Ints, order_out: Ints
+) -> int:
+    """List and count what is `allowed` and can be reached from the seeds, breadth first."""
+    count = done = 0
+    for vertex in range(len(depth_out)):
+        depth_out[vertex] = FAR
     for seed in seeds:
-        if unseen[seed]:
-            unseen[seed], order_out[count] = False, seed
+        if depth_out[seed] == FAR and allowed[seed]:
+            depth_out[seed], order_out[count] = 0, seed
             count += 1
-    done = 0
     while done < count:
-        for edge in range(start[order_out[done]], start[order_out[done] + 1]):
-            if unseen[items[edge]]:
-                unseen[items[edge]], order_out[count] = False, items[edge]
+        vertex, done = order_out[done], done + 1
+        for edge in range(start[vertex], start[vertex + 1]):
+            if depth_out[items[edge]] == FAR and allowed[items[edge]]:
+                depth_out[items[edge]], order_out[count] = depth_out[vertex] + 1, items[edge]
                 count += 1
-        done += 1
     return count
 
 
 @kernel
-def _spread(start: Ints, items: Ints, seeds: Ints, unseen: Flags, order_out: Ints) -> int:
-    return spread(start, items, seeds, unseen, order_out)
+def _spread(
+    start: Ints, items: Ints, seeds: Ints, allowed: Flags, depth_out: Ints, order_out: Ints
+) -> int:
+    return spread(start, items, seeds, allowed, depth_out, order_out)
 
 
 def predecessors(topology: Topology) -> tuple[Ints, Ints]:
@@ -63,10 +70,10 @@ class Components:
 
     def reach(self, seeds: Ints, backwards: bool = False) -> Flags:
         """The components that can be reached from the seed components, or that can reach them."""
-        unseen = np.ones(len(self.is_cyclic), bool)
-        order = np.empty(len(unseen), np.int32)
-        _spread(*self._edges[backwards], np.array(seeds, np.int32), unseen, order)
-        return ~unseen
+        depth, order = np.empty((2, len(self.is_cyclic)), np.int32)
+        allowed = np.ones(len(depth), bool)
+        _spread(*self._edges[backwards], np.array(seeds, np.int32), allowed, depth, order)
+        return depth < FAR
 
 
 class Journeys:

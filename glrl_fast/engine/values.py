@@ -70,11 +70,9 @@ class ValueFunctions:
             if self.gamma != 1.0 and not in_logs:
                 return None
             graph = Graph.of(topology, self.utility, self.gamma, in_logs)
-            z, error = prism.solve(graph, stops, 0, max_links)
+            z, error = prism.solve(graph, stops, max_links)
         elif self.gamma != 1.0:
-            log_z = discounted.solve(
-                Graph.of(topology, self.utility, self.gamma, in_logs), stops, 0
-            )
+            log_z = discounted.solve(Graph.of(topology, self.utility, self.gamma, in_logs), stops)
             return None if log_z is None else Values(log_z[None], row, True, -math.inf)
         else:
             factor, structure = self.factor(in_logs), topology.derived(LinkSystem).structure

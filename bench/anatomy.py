@@ -1,0 +1,46 @@
+"""Where one evaluation spends its time, and how much arithmetic it does."""
+
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from bench.timing import clock, engine_clock, take_turns
+from glrl_fast.engine import direct
+
+
+def count_flops(likelihood: Any) -> float:
+    """In the products of one value and gradient, without the padding of tiles or unused lanes."""
+    solver = likelihood.engine.solvers[0]
+    panels, layout = solver.system.structure.panels, solver.layout
+    p, f = panels.pivots.astype(float), panels.size.astype(float)
+    whole, rest = p * f, p * (f - p)
+    flops = 2 * (whole * f + rest * (f - p) + rest * f).sum()  # the factor, and its reversal
+    for route, entries in (
+        (layout.from_stops, 2 * whole + rest),
+        (layout.from_entries, whole + 2 * rest),
+    ):
+        panel, first_lane, end_lane = route.visits.T
+        flops += 2 * (entries[panel] * (end_lane - first_lane)).sum()
+    return float(flops)
+
+
+def stage_shares(likelihood: Any, theta: np.ndarray) -> dict[str, float]:
+    """On one thread. A stage is timed alone by marking the other stages' queues as finished."""
+    with mock.patch.object(direct, "_evaluate", wraps=direct._evaluate) as spy:
+        likelihood.value_and_gradient(theta)
+    arguments = spy.call_args.args
+    tally, shared = (
+        next(a for a in arguments if isinstance(a, kind)) for kind in (direct.Tally, direct.Shared)
+    )
+
+    def only(queue: int) -> None:
+        shared.queues[:] = 10**9
+        shared.queues[2 * queue : 2 * queue + 2] = 0
+        tally.pending[:] = True
+        direct._evaluate(*arguments)
+
+    stages = [clock(lambda queue=queue: only(queue)) for queue in range(3)]
+    times = take_turns([*stages, engine_clock(likelihood, theta)], rounds=5, budget=10)
+    shares = np.median(times[:, :3] / times[:, 3:], axis=0).tolist()
+    return dict(zip(("factor", "sweeps", "reversal"), shares, strict=True))
