@@ -6,12 +6,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from glrl_fast.errors import InputError
-from glrl_fast.io.networks import _links_in, _node_file
+from glrl_fast.io.networks import network_files
 from glrl_fast.io.tables import NOT_TEXT
-from glrl_fast.io.text import as_path, sibling, suffix_of
+from glrl_fast.io.text import as_path, suffix_of
 
 _INPUTS = ("network", "paths", "demand", "model", "fit", "nodes", "turns", "observations")
-_GMNS_FILES = ("movement.csv", "geometry.csv", "config.csv", "use_group.csv")
 _SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
 
 
@@ -56,11 +55,8 @@ def _input_files(args: Namespace) -> list[Path]:
     names = [file for _, file in args.attribute or []]
     for value in (getattr(args, name, None) for name in _INPUTS):
         names += value if isinstance(value, list) else [value] if value else []
-    files: list[Path | None] = [as_path(name) for name in names]
+    found = [as_path(name) for name in names]
     with suppress(InputError, OSError):  # the reader will say what is wrong
-        links = as_path(args.network)
-        links = _links_in(links) if links.is_dir() else links
-        files += [links, _node_file(links), *(sibling(links, name) for name in _GMNS_FILES)]
-    found = [file for file in files if file is not None]
+        found += network_files(args.network)
     shapefiles = [file for file in found if suffix_of(file) == ".shp"]
     return found + [file.with_suffix(part) for file in shapefiles for part in _SHAPEFILE_PARTS]

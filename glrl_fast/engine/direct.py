@@ -288,9 +288,9 @@ class DirectSolver:
             workspace.table("by entry", n_signs, n_entries),
         )
         scratch = [
-            Scratch(
-                *(workspace.buffer((i, worker), n) for i, n in enumerate(layout.scratch_lengths)),
-                sheet_for(self.observations, workspace, worker),
+            Scratch._make(
+                [workspace.buffer((i, worker), n) for i, n in enumerate(layout.scratch_lengths)]
+                + [sheet_for(self.observations, workspace, worker)]
             )
             for worker in range(min(workspace.threads, max(n_groups, len(factor.health) // 2)))
         ]

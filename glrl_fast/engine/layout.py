@@ -46,9 +46,9 @@ class Layout:
             keys, reading = np.unique(group * n_arcs + arc, return_inverse=True)
         else:
             tail_place = keys = reading = arc[:0]
-        places = (
+        places = [
             part.astype(np.int32) for part in (head_place, tail_place, reading, keys % n_arcs)
-        )
+        ]
 
         length = np.zeros((n_groups, 2, len(panels.size)), np.int64)
         self.scratch_lengths, self.work = [structure.n * LANES] * 2, structure.factor_length
@@ -64,10 +64,10 @@ class Layout:
         start = starts_of(length.ravel())
         product_start = np.where(length > 0, start[:-1].reshape(length.shape), -1)
         self.n_products = int(start[-1])
-        self.plan = Plan(
+        self.plan = Plan._make([
             stops.block_start, source_row * LANES + stops.lane, *places,
             np.ascontiguousarray(product_start.T), start[:: length[0].size].copy(),
-        )  # fmt: skip
+        ])  # fmt: skip
         n_threads = min(n_groups, threads.default_threads())
         require_memory(
             structure.factor_length + structure.work_length + self.n_products

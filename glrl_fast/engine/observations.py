@@ -77,6 +77,8 @@ class Entries(NamedTuple):
     link: Ints
     lane: Ints
     stage: Ints  # in a prism, the most links that may remain, this one included; otherwise 1
+    first_start: Ints  # (blocks + 1,) into first_links
+    first_links: Ints  # those that the block's paths could have begun with
 
 
 def _distinct(keys: Ints) -> tuple[Ints, Ints]:
@@ -168,11 +170,13 @@ class Observations:
         needed_stage = stage[state]
         needed_stage[option_start[-1] :] += max_links is not None
         kept, entry = _distinct(_key(block[state], needed_stage, needed, lane[state]))
+        is_first = ~on_link[state]
         self.entries = Entries(
-            *(
-                column.astype(np.int32)
-                for column in (needed[kept], lane[state[kept]], needed_stage[kept])
-            )
+            needed[kept].astype(np.int32),
+            lane[state[kept]].astype(np.int32),
+            needed_stage[kept].astype(np.int32),
+            starts_of(np.bincount(block[state[is_first]])),
+            needed[is_first].astype(np.int32),
         )
         entry_start = starts_of(np.bincount(block[state[kept]]))
         entry = (entry - entry_start[block[state]]).astype(np.int32)

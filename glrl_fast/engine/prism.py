@@ -5,7 +5,7 @@ T − (its steps from an origin).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from glrl_fast.engine.choices import (
     score_block,
     sheet_for,
 )
-from glrl_fast.engine.compiling import kernel, subroutine
+from glrl_fast.engine.compiling import inlined, kernel, subroutine
 from glrl_fast.engine.dense import fill, nothing, underflow_error
 from glrl_fast.engine.memory import Workspace, require_memory
 from glrl_fast.engine.observations import Entries, States, Stops
@@ -49,12 +49,32 @@ from glrl_fast.engine.simd import (
 
 
 class Prism(NamedTuple):
-    """One block's links, nearest to a stop first, and each link's steps either way (links,)."""
+    """Each link's fewest steps (links,) to one of a block's stops, and from one of its origins."""
 
-    order: Ints
     to_stop: Ints
     from_origin: Ints
-    n_stages: int
+    n_stages: Any  # an int64
+    links: Ints  # those that matter at some stage
+    inside: Ints  # (links,) scratch
+
+
+@inlined
+def _list_links(to_stop: Ints, from_origin: Ints, n_stages: int, links_out: Ints) -> int:
+    count = 0
+    for link in range(len(links_out)):
+        at(links_out, 0)[count] = link
+        count += to_stop[link] < n_stages - from_origin[link]
+    return count
+
+
+@inlined
+def _list_inside(prism: Prism, stage: int) -> int:
+    """List and count the links that matter at a stage, in memory order, without branching."""
+    to_stop, from_origin, count = at(prism.to_stop, 0), at(prism.from_origin, 0), 0
+    for link in prism.links:
+        at(prism.inside, 0)[count] = link
+        count += (to_stop[link] < stage) & (from_origin[link] <= prism.n_stages - stage)
+    return count
 
 
 @subroutine
@@ -65,7 +85,7 @@ def _advance(graph: Graph, prism: Prism, b: Floats, abandon: Flags, z_out: Float
     """
     width, largest = len(b), 1.0
     to_stop, from_origin = at(prism.to_stop, 0), at(prism.from_origin, 0)
-    for link in prism.order:  # the zeros just outside the prism that will be read
+    for link in prism.links:  # the zeros just outside the prism that will be read
         for turn in range(graph.turn_start[link], graph.turn_start[link + 1]):
             onward = graph.turn_to[turn]
             end = min(to_stop[onward] + 1, prism.n_stages - from_origin[link])
@@ -73,42 +93,42 @@ def _advance(graph: Graph, prism: Prism, b: Floats, abandon: Flags, z_out: Float
                 store(at(z_out, stage * width), onward * LANES, splat(nothing(graph.in_logs)))
     for stage in range(1, prism.n_stages + 1):
         z, previous, size = at(z_out, stage * width), at(z_out, (stage - 1) * width), splat(0.0)
-        for link in prism.order:
-            if to_stop[link] >= stage or abandon[0]:
-                break
-            if from_origin[link] <= prism.n_stages - stage:
-                new = update(graph, np.int64(link), at(b, 0), previous)
-                store(z, link * LANES, new)
-                size = size + new
+        for link in prism.inside[: 0 if abandon[0] else _list_inside(prism, stage)]:
+            new = update(graph, np.int64(link), at(b, 0), previous)
+            store(z, link * LANES, new)
+            size = size + new
         largest = max(largest, total(size)) if total(size) < math.inf else math.inf
     return underflow_error(largest)
 
 
 @subroutine
 def _retreat(
-    graph: Graph, prism: Prism, stage: int, z: Floats, flows: Floats, by_turn_out: Floats
+    graph: Graph, prism: Prism, stage: int, z: Floats, pulls: Floats, by_turn_out: Floats
 ) -> float:
-    """Carry ∂LL/∂log z from row stage % 2 of `flows` to the other. In logs, returns ∂LL/∂γ."""
+    """Carry ∂LL/∂z one stage back, from row stage % 2 of `pulls` to the other, and add ∂LL/∂M.
+
+    In logs these are ∂LL/∂log z and ∂LL/∂log M, and it returns ∂LL/∂γ.
+    """
     turn_start, turn_to, weight = at(graph.turn_start, 0), at(graph.turn_to, 0), at(graph.weight, 0)
     later, earlier, by_turn = at(z[stage], 0), at(z[stage - 1], 0), at(by_turn_out, 0)
-    flow, onward_flow = at(flows[stage % 2], 0), at(flows[1 - stage % 2], 0)
+    pull, onward_pull = at(pulls[stage % 2], 0), at(pulls[1 - stage % 2], 0)
     gamma, by_gamma = splat(graph.gamma), splat(0.0)
-    for link in prism.order:
-        if at(prism.to_stop, 0)[link] >= stage:
-            break
-        if at(prism.from_origin, 0)[link] > prism.n_stages - stage:
-            continue
-        travellers = load(flow, link * LANES)
-        store(flow, link * LANES, splat(0.0))
-        over_z = reciprocal(load(later, link * LANES), graph.in_logs)
-        for turn in range(turn_start[link], turn_start[link + 1]):
-            place = turn_to[turn] * LANES
-            onward = load(earlier, place)
-            amount = travellers * share(weight[turn], graph.gamma, onward, over_z, graph.in_logs)
-            store(onward_flow, place, fma(gamma, amount, load(onward_flow, place)))
-            by_turn[turn] += total(amount)
-            if graph.in_logs:
-                by_gamma = fma(amount, finite_log(onward), by_gamma)
+    for link in prism.inside[: _list_inside(prism, stage)]:
+        own = load(pull, link * LANES)
+        store(pull, link * LANES, splat(0.0))
+        if graph.in_logs:
+            over_z = reciprocal(load(later, link * LANES), True)
+            for turn in range(turn_start[link], turn_start[link + 1]):
+                place = turn_to[turn] * LANES
+                amount = own * share(weight[turn], graph.gamma, load(earlier, place), over_z, True)
+                store(onward_pull, place, fma(gamma, amount, load(onward_pull, place)))
+                by_turn[turn] += total(amount)
+                by_gamma = fma(amount, finite_log(load(earlier, place)), by_gamma)
+        else:
+            for turn in range(turn_start[link], turn_start[link + 1]):
+                place = turn_to[turn] * LANES
+                store(onward_pull, place, fma(splat(weight[turn]), own, load(onward_pull, place)))
+                by_turn[turn] += total(own * load(earlier, place))
     return total(by_gamma)
 
 
@@ -118,33 +138,37 @@ def _score_group(
     scratch: tuple, abandon: Flags, by_turn_out: Floats,
 ) -> None:  # fmt: skip
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    z, b, flows, sheet, links, to_stop, from_origin = scratch
+    z, b, pulls, sheet, links, inside, to_stop, from_origin = scratch
     open_group(states, tally, group, graph.in_logs)
     for block in range(states.group_start[group], states.group_start[group + 1]):
         if abandon[0] or not tally.pending[block]:
             continue
         begin, end = states.entry_start[block], states.entry_start[block + 1]
-        wanted = entries.link[begin:end]
-        spread(graph.turn_start, graph.turn_to, wanted, graph.usable, from_origin, links)
-        order = links[: set_stops(graph, stops, block, to_stop, links, b)]
-        prism = Prism(order, to_stop, from_origin, np.int64(entries.stage[end - 1]))
+        first = entries.first_links[entries.first_start[block] : entries.first_start[block + 1]]
+        spread(graph.turn_start, graph.turn_to, first, graph.usable, from_origin, links)
+        set_stops(graph, stops, block, to_stop, links, b)
+        n_stages = np.int64(entries.stage[end - 1])
+        count = _list_links(to_stop, from_origin, n_stages, links)
+        prism = Prism(to_stop, from_origin, n_stages, links[:count], inside)
         underflow = _advance(graph, prism, b, abandon, z)
         for entry in range(begin, end):
             link, stage, value = entries.link[entry], entries.stage[entry], nothing(graph.in_logs)
-            if to_stop[link] < stage:
+            if to_stop[link] < stage <= n_stages - from_origin[link]:
                 value = z[stage, link * LANES + entries.lane[entry]]
             sheet[Z, entry - begin], sheet[Z_BOUND, entry - begin] = value, value + underflow
         if score_block(states, tally, group, block, sheet, graph.in_logs) and tally.wants_gradient:
-            fill(at(flows, 0), flows.size, 0.0)
+            fill(at(pulls, 0), pulls.size, 0.0)
             entry = end - 1
             for stage in range(prism.n_stages, 1, -1):
                 while entry >= begin and entries.stage[entry] == stage:
                     place = entries.link[entry] * LANES + entries.lane[entry]
-                    flows[stage % 2, place] += sheet[PULL, entry - begin]
+                    pull, divisor = sheet[PULL, entry - begin], sheet[Z, entry - begin]
+                    if pull != 0.0:
+                        pulls[stage % 2, place] += pull if graph.in_logs else pull / divisor
                     entry -= 1
                 if not abandon[0]:
                     tally.gradient[group, -1] += _retreat(
-                        graph, prism, stage, z, flows, by_turn_out
+                        graph, prism, stage, z, pulls, by_turn_out
                     )
     close_group(states, tally, group)
     swap_underflow_mode(mode)
@@ -152,9 +176,11 @@ def _score_group(
 
 @kernel
 def _solve(graph: Graph, stops: Stops, scratch: tuple, abandon: Flags, z_out: Floats) -> float:
-    b, links, to_stop, from_origin = scratch
-    order = links[: set_stops(graph, stops, 0, to_stop, links, b)]
-    return _advance(graph, Prism(order, to_stop, from_origin, len(z_out) - 1), b, abandon, z_out)
+    b, links, inside, to_stop, from_origin = scratch
+    set_stops(graph, stops, 0, to_stop, links, b)
+    count = _list_links(to_stop, from_origin, len(z_out) - 1, links)
+    prism = Prism(to_stop, from_origin, len(z_out) - 1, links[:count], inside)
+    return _advance(graph, prism, b, abandon, z_out)
 
 
 def require_stages(max_links: int, n_links: int, n_threads: int) -> None:
@@ -170,7 +196,7 @@ def solve(graph: Graph, stops: Stops, max_links: int) -> tuple[Floats, float]:
     n_links, abandon = len(graph.usable), threads.abandon_flag()
     z = np.full((max_links + 1, n_links * LANES), nothing(graph.in_logs))
     error = _solve(
-        graph, stops, (np.empty_like(z[0]), *np.zeros((3, n_links), np.int32)), abandon, z
+        graph, stops, (np.empty_like(z[0]), *np.zeros((4, n_links), np.int32)), abandon, z
     )
     if abandon[0]:
         raise threads.Abandoned
@@ -190,9 +216,11 @@ class PrismSolver(BellmanSolver):
             workspace.buffer((0, worker), width),
             workspace.table((2, worker), 2, width),
             sheet_for(observations, workspace, worker),
-            *np.empty((3, self.topology.n_links), np.int32),
+            *np.empty((4, self.topology.n_links), np.int32),
         )
         _score_group(
             observations.states, observations.entries, observations.stops, tally, group, graph,
             scratch, threads.abandon_flag(), out,
         )  # fmt: skip
+        if not self.in_logs:
+            out *= graph.weight

@@ -6,6 +6,7 @@ from scipy.sparse import csgraph
 
 from glrl_fast.engine.arrays import Flags, Ints, group_by, owners, take_runs
 from glrl_fast.engine.compiling import kernel, subroutine
+from glrl_fast.engine.simd import at
 from glrl_fast.engine.topology import Topology
 
 FAR = 2**30  # the depth of what has not been reached
@@ -16,19 +17,19 @@ def spread(
     start: Ints, items: Ints, seeds: Ints, allowed: Flags, depth_out: Ints, order_out: Ints
 ) -> int:
     """List and count what is `allowed` and can be reached from the seeds, breadth first."""
-    count = done = 0
+    depth, order, count = at(depth_out, 0), at(order_out, 0), 0
     for vertex in range(len(depth_out)):
-        depth_out[vertex] = FAR
+        depth[vertex] = FAR
     for seed in seeds:
-        if depth_out[seed] == FAR and allowed[seed]:
-            depth_out[seed], order_out[count] = 0, seed
-            count += 1
+        if depth[seed] == FAR and allowed[seed]:
+            depth[seed], order[count], count = 0, seed, count + 1
+    done = 0
     while done < count:
-        vertex, done = order_out[done], done + 1
-        for edge in range(start[vertex], start[vertex + 1]):
-            if depth_out[items[edge]] == FAR and allowed[items[edge]]:
-                depth_out[items[edge]], order_out[count] = depth_out[vertex] + 1, items[edge]
-                count += 1
+        current, done = order[done], done + 1
+        for edge in range(at(start, 0)[current], at(start, 1)[current]):
+            other = at(items, 0)[edge]
+            if depth[other] == FAR and allowed[other]:
+                depth[other], order[count], count = depth[current] + 1, other, count + 1
     return count
 
 
@@ -108,7 +109,7 @@ class Journeys:
         usable = components.reach(firsts) & components.reach(lasts, backwards=True)
         doubtful = usable & components.is_cyclic
         doubtful[self._shared()[1]] = False
-        for component in np.flatnonzero(doubtful):
+        for component in np.flatnonzero(doubtful).tolist():
             usable[component] = self._through(component).any()
         return (usable | ~components.is_cyclic)[components.of_link]
 

@@ -144,13 +144,16 @@ class Fit:
         path: str | os.PathLike[str],
         paths: Paths | None = None,
         bootstrap: "Bootstrap | None" = None,
+        kind: str = "robust",
+        by: str | None = None,
+        level: float = 0.95,
     ) -> None:
         """Write one self-contained HTML page. A loaded fit needs `paths` to compare flows."""
         from glrl_fast.report.html import write_report
 
         if paths is None and self.sample is not None:
             paths = self.sample.likelihood.paths
-        write_report(self, path, paths, bootstrap)
+        write_report(self, path, paths, bootstrap, kind, by, level)
 
     def ratio(
         self,

@@ -22,6 +22,7 @@ from glrl_fast.network import Network
 NODES = Expected(vocabulary(columns.NODE), vocabulary(columns.COORDINATES), ("nodes", "node"))
 TURNS = Expected(vocabulary(columns.TURN, "node_id"), set(), ("turns", "turn", "movement"))
 _LINK_LAYERS = ("links", "link", "edges", "edge")
+_GMNS_FILES = ("movement.csv", "geometry.csv", "config.csv", "use_group.csv")
 
 
 def read_network(
@@ -90,6 +91,13 @@ def read_network(
     if numbered:
         warn(f"{path}: The links have no ids, so they count from 1. Name a column with link=.")
     return network
+
+
+def network_files(path: FileName) -> list[Path]:
+    """The files that `read_network` may read when it is given only this path."""
+    links = _links_in(as_path(path)) if as_path(path).is_dir() else as_path(path)
+    beside = (sibling(links, name) for name in _GMNS_FILES)
+    return [file for file in (links, _node_file(links), *beside) if file is not None]
 
 
 def _links_in(folder: Path) -> Path:

@@ -68,9 +68,8 @@ def _read(path: FileName) -> tuple[Ints, Ints, Floats]:
     """Rows and columns counted from 0, and values."""
     text = read_text(path)
     try:
-        table = np.loadtxt(io.StringIO(text.replace(",", " ") + "\n1 1 0"), comments="%", ndmin=2)[
-            :-1
-        ]
+        lines = io.StringIO(text.replace(",", " ") + "\n1 1 0")  # so that there are three columns
+        table = np.loadtxt(lines, comments="%", ndmin=2)[:-1]
     except ValueError:
         raise InputError(
             f"{_first_bad_line(text)} is not three numbers: row, column and value. Correct it."
@@ -97,10 +96,8 @@ def _read(path: FileName) -> tuple[Ints, Ints, Floats]:
 def _first_bad_line(text: str) -> str:
     for number, line in enumerate(text.split("\n"), 1):
         try:
-            if len([float(word) for word in line.split("%")[0].replace(",", " ").split()]) in (
-                0,
-                3,
-            ):
+            numbers = [float(word) for word in line.split("%")[0].replace(",", " ").split()]
+            if len(numbers) in (0, 3):
                 continue
         except ValueError:
             pass

@@ -12,12 +12,13 @@ if TYPE_CHECKING:
 MISSING = "n/a"
 
 
-def figure(value: float, decimals: int = 4) -> str:
-    """Fixed point where that shows at least three digits, else scientific notation."""
+def figure(value: float) -> str:
+    """Four decimals where they show at least two digits, else scientific notation."""
     if math.isnan(value):
         return MISSING
-    is_plain = value == 0 or 10.0 ** (2 - decimals) <= abs(value) < 1e7
-    return f"{value:.{decimals}f}" if is_plain else f"{value:.{decimals - 1}e}"
+    if value == 0 or 1e-3 <= abs(value) < 1e7:
+        return f"{value:.4f}"
+    return f"{value:.2e}"
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
@@ -45,7 +46,7 @@ def facts(fit: "Fit") -> dict[str, str]:
     model, data, diagnostics = fit.model, fit.data, fit.diagnostics
     held = model.fixed | {name: getattr(model, name) for name in ("mu", "mu_g", "gamma")}
     weighted = f", total weight {data.total_weight:,.6g}" * (data.total_weight != data.n_paths)
-    effort = f"{diagnostics.iterations} iterations, {diagnostics.evaluations} evaluations"
+    effort = f"iterations: {diagnostics.iterations}, evaluations: {diagnostics.evaluations}"
     return {
         "Log-likelihood": f"{fit.loglik:.3f}",
         "Null log-likelihood": f"{fit.null_loglik:.3f}",

@@ -1,0 +1,133 @@
+"""Rerun the ladder and Sioux Falls experiments of Oyama (2024), beside the paper's figures.
+
+    python examples/paper.py DATA [--out FOLDER]
+
+DATA holds the folders `ladder` and `sioux_falls` from github.com/yuki-oyama/globalocal.
+The exit status is 1 if a result disagrees with the paper.
+"""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import glrl_fast as gl
+
+LADDER_TABLE = {
+    "case 1": [0.183, 0.183, 0.498, 0.067, 0.067],
+    "case 2": [0.192, 0.521, 0.026, 0.070, 0.192],
+    "case 3": [0.099, 0.268, 0.040, 0.160, 0.434],
+}
+# (data, model): each estimate's average and standard deviation over 10 samples
+SIOUX_FALLS_TABLE = {
+    ("G", "G"): {"len": (-2.49, 0.22), "cap": (0.51, 0.10)},
+    ("G", "L"): {"len": (-1.87, 0.09), "cap_local": (0.10, 0.09)},
+    ("G", "GL"): {"len": (-2.50, 0.22), "cap": (0.52, 0.10), "cap_local": (-0.05, 0.06)},
+    ("L", "G"): {"len": (-2.72, 0.14), "cap": (0.78, 0.08)},
+    ("L", "L"): {"len": (-2.47, 0.10), "cap_local": (1.97, 0.13)},
+    ("L", "GL"): {"len": (-2.48, 0.13), "cap": (0.03, 0.11), "cap_local": (1.94, 0.12)},
+}
+TRUTH = {"len": -2.5, "cap": 0.5, "cap_local": 2.0}
+N_SAMPLES = 10
+
+
+def ladder(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """(path probabilities beside the paper's; case 3 as mu_g grows, with V on links 1 and 2)."""
+    network = gl.read_network(folder / "link.csv")
+    paths = gl.read_paths(folder / "route.csv", network)
+    expected, unexpected = {"x1": "exp_time"}, {"x2": "dif_time"}
+    cases = {
+        "case 1": gl.Model(network, expected),
+        "case 2": gl.Model(network, expected | unexpected),
+        "case 3": gl.Model(network, expected, unexpected),
+    }
+    rows, labels = {}, [f"P{number}" for number in range(1, 6)]
+    for name, model in cases.items():
+        rows[name, "ours"] = model.at(dict.fromkeys(model.names, -1)).path_probabilities(paths)
+        rows[name, "paper"] = LADDER_TABLE[name]
+    sweep, scaled = {}, gl.Model(network, expected, unexpected, mu_g="estimate")
+    for mu_g in (0.5, 0.75, 1, 1.5, 2, 3, 5, 7, 10):
+        choice = scaled.at({"x1": -1, "x2": -1, "mu_g": mu_g})
+        sweep[mu_g] = [*choice.path_probabilities(paths), *choice.values(6)[[1, 2]]]
+    by_scale = pd.DataFrame(sweep, [*labels, "V(a1)", "V(a2)"]).T.rename_axis("mu_g")
+    return pd.DataFrame(rows, labels).T, by_scale
+
+
+def sioux_falls(folder: Path) -> pd.DataFrame:
+    """Our averages over generated samples beside the paper's. `z` is the gap over its error."""
+    network = gl.read_network(folder / "link.csv")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*link_length")  # a column that is not needed here
+        trips = gl.read_paths(folder / "data_G0.csv", network).sequences()
+    ends = [(trip[0], network.links["target"][trip[-1]], 1) for trip in trips]
+    demand = pd.DataFrame(ends, columns=["origin", "destination", "flow"])
+
+    base, capacity = {"len": "length", "uturn": "uturn"}, "length * capacity / max(capacity)"
+    sides = {
+        "G": (base | {"cap": capacity}, {}),
+        "L": (base, {"cap_local": capacity}),
+        "GL": (base | {"cap": capacity}, {"cap_local": capacity}),
+    }
+    models = {
+        name: gl.Model(network, *terms, fixed={"uturn": -20}) for name, terms in sides.items()
+    }
+    rows = {}
+    for index, source in enumerate(("G", "L")):
+        truth = models[source].at({name: TRUTH[name] for name in models[source].names})
+        seeds = range(index * N_SAMPLES, (index + 1) * N_SAMPLES)
+        samples = [truth.simulate(demand, seed, origin="link") for seed in seeds]
+        for name, model in models.items():
+            fits = [model.fit(sample) for sample in samples]
+            if not all(fit.converged for fit in fits):
+                sys.exit(f"A fit of Model {name} to Data {source} did not converge.")
+            estimates = pd.DataFrame([fit.params for fit in fits])
+            for term, (average, spread) in SIOUX_FALLS_TABLE[source, name].items():
+                ours, our_spread = estimates[term].mean(), estimates[term].std()
+                z = (ours - average) / np.sqrt((our_spread**2 + spread**2) / N_SAMPLES)
+                rows[source, name, term] = ours, our_spread, average, spread, z
+    table = pd.DataFrame(rows, ["ours", "our sd", "paper", "paper sd", "z"]).T
+    return table.rename_axis(["data", "model", "term"])
+
+
+def draw_sweep(sweep: pd.DataFrame, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    sweep.filter(like="P").plot(ax=left, marker=".", title="Path probabilities in case 3")
+    sweep.filter(like="V").plot(ax=right, marker=".", title="Values in case 3")
+    left.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    figure.savefig(path, dpi=110)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("data", type=Path, metavar="DATA")
+    parser.add_argument("--out", type=Path, help="also draw the mu_g sweep into this folder")
+    options = parser.parse_args()
+    try:
+        table, sweep = ladder(options.data / "ladder")
+        estimates = sioux_falls(options.data / "sioux_falls")
+    except gl.InputError as error:
+        parser.error(str(error))
+    print("Ladder: path probabilities", table.round(3), sep="\n", end="\n\n")
+    print("Ladder: case 3 as mu_g grows", sweep.round(3), sep="\n", end="\n\n")
+    print("Sioux Falls: 10 generated samples of 2,400 trips", estimates.round(2), sep="\n")
+    if options.out:
+        options.out.mkdir(parents=True, exist_ok=True)
+        draw_sweep(sweep, options.out / "ladder.png")
+    ladder_gap = (table.xs("ours", level=1) - table.xs("paper", level=1)).abs().max().max()
+    largest_z = estimates["z"].abs().max()
+    print(
+        f"\nLargest gaps: {ladder_gap:.4f} on the ladder; {largest_z:.1f} standard errors in Sioux Falls."
+    )
+    return int(ladder_gap > 0.0005 or largest_z > 3)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
