@@ -123,9 +123,8 @@ def main() -> int:
         draw_sweep(sweep, options.out / "ladder.png")
     ladder_gap = (table.xs("ours", level=1) - table.xs("paper", level=1)).abs().max().max()
     largest_z = estimates["z"].abs().max()
-    print(
-        f"\nLargest gaps: {ladder_gap:.4f} on the ladder; {largest_z:.1f} standard errors in Sioux Falls."
-    )
+    print(f"\nLargest gap on the ladder: {ladder_gap:.4f}")
+    print(f"Largest gap in Sioux Falls: {largest_z:.1f} standard errors")
     return int(ladder_gap > 0.0005 or largest_z > 3)
 
 

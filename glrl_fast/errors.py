@@ -28,7 +28,8 @@ def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("glrl_fast"):
+    inside = ("glrl_fast", "functools")  # a cached property passes through the latter
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, GlrlWarning, stacklevel=level)
 

@@ -120,7 +120,7 @@ def test_a_problem_too_large_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 1e7)
     with pytest.raises(MemoryError, match=r"would need 0\.0\d+ GB of memory, and 0.01 GB"):
         gl.Model(network, {"cost": "cost"}).likelihood(paths, solver="lu-links")
-    with pytest.raises(gl.InputError, match="prism of 1,000,000 links.*would need"):
+    with pytest.raises(gl.InputError, match=r"prism of 1,000,000 links.*would need"):
         gl.Model(network, {"cost": "cost"}, max_links=10**6).likelihood(paths)
 
 
@@ -179,7 +179,8 @@ likelihood = grid.model().likelihood(grid.paths, threads=3, solver={solver!r})
 value = likelihood.value(grid.theta)
 if (child := os.fork()) == 0:
     signal.alarm(100)
-    os._exit(int(likelihood.value(grid.theta) != value or grid.model().fit(grid.paths).bootstrap(2).n_failed))
+    n_failed = grid.model().fit(grid.paths).bootstrap(2).n_failed
+    os._exit(int(likelihood.value(grid.theta) != value or n_failed))
 print(os.waitpid(child, 0)[1])
 """
     assert run_python(code).stdout == "0\n"

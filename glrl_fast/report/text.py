@@ -18,7 +18,7 @@ def figure(value: float) -> str:
         return MISSING
     if value == 0 or 1e-3 <= abs(value) < 1e7:
         return f"{value:.4f}"
-    return f"{value:.2e}"
+    return f"{value:.3e}"
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -185,7 +185,7 @@ def test_a_start_is_found_when_no_attribute_is_a_cost():
 def test_no_feasible_start_names_the_free_cycle():
     links = {"link_id": list("abcd"), "source": [0, 1, 2, 2], "target": [1, 2, 1, 3]}
     network = gl.Network.from_links(links | {"cost": [1, 0, 0, 1]})
-    with pytest.raises(gl.InfeasibleError, match="no cost on links b, c. Add a link constant"):
+    with pytest.raises(gl.InfeasibleError, match=r"no cost on links b, c. Add a link constant"):
         gl.Model(network, {"cost": "cost"}).fit(gl.Paths.from_sequences(network, [list("abd")]))
 
 
@@ -218,14 +218,14 @@ def test_nearly_collinear_terms_keep_their_errors():
 
 
 def test_estimates_that_run_off_are_named():
-    with pytest.warns(gl.GlrlWarning, match="run off to infinity.*: 'uturn'\\."):
+    with pytest.warns(gl.GlrlWarning, match=r"run off to infinity.*: 'uturn'\\."):
         fit = district_model(fixed={}).fit(district_paths())  # nobody makes a U-turn
     assert not fit.converged
     assert fit.std_errors().isna().tolist() == [False, False, False, True, False]
     assert "NOT CONVERGED" in fit.summary()
     for counts in ((0, 5), (5, 0)):
         network, paths = fork(*counts)
-        with pytest.warns(gl.GlrlWarning, match="run off to infinity.*'slow'"):
+        with pytest.warns(gl.GlrlWarning, match=r"run off to infinity.*'slow'"):
             assert gl.Model(network, SLOW).fit(paths).std_errors("hessian").isna().all()
 
 

@@ -84,7 +84,7 @@ def test_damaged_files(tmp_path, damage, message):
 
 
 def test_other_networks_and_missing_places(tmp_path):
-    with pytest.raises(gl.InputError, match="does not suit this network.*'length'"):
+    with pytest.raises(gl.InputError, match=r"does not suit this network.*'length'"):
         round_trip(district_fit(), tmp_path, fork(1, 1)[0])
     with pytest.warns(gl.GlrlWarning, match="other links or turns"):
         round_trip(district_fit(), tmp_path, generated.district(seed=1))

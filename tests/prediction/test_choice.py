@@ -143,7 +143,7 @@ def test_unreachable_pairs_are_named():
                     choice.simulate(demand)
     short = gl.Model(fork(1, 1)[0], {"slow": "slow"}, max_links=1).at({"slow": 0})
     for predict in (short.flows, short.simulate):
-        with pytest.raises(gl.InputError, match="within max_links = 1: 0 → 2. "):
+        with pytest.raises(gl.InputError, match=r"within max_links = 1: 0 → 2. "):
             predict({"origin": [1, 0], "destination": [2, 2], "flow": [1, 1]})
 
 
@@ -159,7 +159,7 @@ DEMAND = {"origin": [0], "destination": [3], "flow": [10]}
 @pytest.mark.parametrize("attraction", [25, 60, 2000])
 def test_endless_circling_is_an_error(attraction):
     for predict in (roundabout(attraction).flows, roundabout(attraction).simulate):
-        with pytest.raises(gl.InfeasibleError, match="to 3 keep circling.* links [bc], [bc]"):
+        with pytest.raises(gl.InfeasibleError, match=r"to 3 keep circling.* links [bc], [bc]"):
             predict(DEMAND)
 
 
@@ -181,7 +181,7 @@ def test_infeasible_parameters():
     choice = district_model().at(generated.TRUE_PARAMS | {"len": 0.1})
     demand = district_paths().trips.assign(flow=1)
     for call in (choice.values, choice.probabilities):
-        with pytest.raises(gl.InfeasibleError, match="no value function at {'len': 0.1"):
+        with pytest.raises(gl.InfeasibleError, match=r"no value function at {'len': 0.1"):
             call(5)
     for call, argument in (
         (choice.flows, demand),
@@ -209,7 +209,7 @@ def test_bad_demand(changes, message):
 
 
 def test_what_is_changed_in_a_demand_is_said():
-    with pytest.warns(gl.GlrlWarning, match="flow of 4 ends at the node where it starts.*1 → 1"):
+    with pytest.warns(gl.GlrlWarning, match=r"flow of 4 ends at the node where it starts.*1 → 1"):
         flows = roundabout(0).flows({"origin": [0, 1], "destination": [3, 1], "flow": [2, 4]})
     assert flows["d"] == pytest.approx(2)
     with pytest.warns(gl.GlrlWarning, match="rounded"):
