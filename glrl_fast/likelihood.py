@@ -9,7 +9,7 @@ import numpy as np
 
 from glrl_fast import arguments, preparation
 from glrl_fast.derivatives import differentiate
-from glrl_fast.engine.arrays import Floats
+from glrl_fast.engine.arrays import Floats, owners
 from glrl_fast.engine.likelihood import Evaluation
 from glrl_fast.engine.memory import Workspace
 from glrl_fast.errors import InfeasibleError, InputError
@@ -97,17 +97,17 @@ class Likelihood:
 
     @cached_property
     def units(self) -> Floats:
-        """For each parameter, a change that alters a typical step's utility by about one."""
-        model, units = self.model, []
+        """For each parameter, a change that alters an observed step's utility by about one."""
+        model, paths, units = self.model, self.paths, []
+        is_choice = (paths.turn_index >= 0) | (paths.origin == "node")
+        steps = (paths.link_index, paths.turn_index, owners(paths.start))
+        link, turn, path = (column[is_choice] for column in steps)
         for index, attribute in enumerate(model.attributes):
-            if attribute.level == "trip":
-                values = self.engine.observations.states.slot_attributes[index]
-            else:
-                values = attribute.on_links() if attribute.level == "link" else attribute.on_turns()
-            sizes = np.abs(values[values != 0])
-            # A high quantile ignores both rare outliers and a mass of near-zero values.
-            typical = np.partition(sizes, rank := len(sizes) * 3 // 4)[rank] if len(sizes) else 1.0
-            units.append(1.0 / (model.mu * typical))
+            values = attribute.on_moves(link, turn, paths.trips, path)
+            if not values.any():  # never chosen, so look at what was on offer
+                offered = self.engine.observations.states.slot_attributes[index]
+                values = offered if attribute.level == "trip" else attribute.on_turns()
+            units.append(1.0 / (model.mu * _typical_size(values)))
         return np.array([*units, model.mu, 0.1])[model.free]
 
     @contextmanager
@@ -125,6 +125,13 @@ class Likelihood:
 
     def release_memory(self) -> None:
         self._idle.clear()
+
+
+def _typical_size(values: Floats) -> float:
+    """Unmoved by rare huge values, and by any number of all but zero ones."""
+    sizes = np.abs(values)
+    sizes = sizes[sizes > 1e-6 * sizes.max(initial=0.0)]
+    return float(np.partition(sizes, rank := len(sizes) * 3 // 4)[rank]) if len(sizes) else 1.0
 
 
 class Objective:

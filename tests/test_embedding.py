@@ -192,6 +192,7 @@ print(os.waitpid(child, 0)[1])
     [
         "slow.fit(grid.paths)",
         "fit.bootstrap(100_000)",
+        "while True: grid.model(gamma=0.999).at(dict(cost=0.1, constant=0, green=0)).values(7)",
         "while True: likelihood.value(1000 * grid.theta)",
     ],
 )

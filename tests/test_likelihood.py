@@ -1,5 +1,7 @@
 """Every solver against the dense reference, on random networks with awkward shapes."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -290,3 +292,13 @@ def test_absurd_parameters_give_a_number_or_minus_infinity(extreme, settings):
     for j in range(len(theta)):
         value = likelihood.value(np.where(np.arange(len(theta)) == j, extreme, theta))
         assert value <= 0
+
+
+@pytest.mark.parametrize("wild", [1e3, 1e12])
+def test_a_wild_point_does_not_spoil_the_next_warm_start(wild):
+    case = random_case(0)
+    likelihood, theta = prepare(case, GLOBAL, gamma=0.999)
+    expected = likelihood.value(theta)
+    with contextlib.suppress(gl.ConvergenceError):
+        likelihood.value([wild, 0, 0, 0])
+    assert likelihood.value(theta) == pytest.approx(expected, abs=1e-9)

@@ -35,7 +35,7 @@ from glrl_fast.engine.compiling import inlined, kernel, subroutine
 from glrl_fast.engine.dense import LOWEST, fill, nothing
 from glrl_fast.engine.design import Utility
 from glrl_fast.engine.factorization import factorize
-from glrl_fast.engine.memory import Workspace
+from glrl_fast.engine.memory import Workspace, require_memory
 from glrl_fast.engine.observations import Entries, States, Stops
 from glrl_fast.engine.simd import (
     FLUSH_TO_ZERO,
@@ -61,6 +61,7 @@ MOST_SWEEPS = 20_000
 WARM_START_FLOATS = 2**24  # blocks beyond this start cold, which bounds the memory
 ROUNDING = 8 * np.finfo(float).eps
 NEWTON_RANGE = 0.5  # the largest change in log z at which Newton steps begin
+WARM_RANGE = 2.0  # a start that changes by more is dropped: from far above, V falls very slowly
 LOG_RANGE = (-460.0, 200.0)  # within it, no term that matters has underflowed
 SOLVED, OUT_OF_RANGE, NOT_CONVERGED = 0, 1, 2
 
@@ -164,6 +165,9 @@ def _iterate(graph: Graph, order: Ints, scratch: Scratch, most_sweeps: int, aban
             _set_value(graph, scratch, np.int64(link), new)
         if not _exceeds(change, limit):
             status = SOLVED
+        elif sweeps == 1 and _exceeds(change, WARM_RANGE):
+            fill(values, len(scratch.log_z), -math.inf)
+            fill(ahead, len(scratch.ahead), nothing(graph.in_logs))
         elif not _exceeds(change, NEWTON_RANGE):
             size = total(change) / LANES  # a step leaves an error of about its square
             accuracy = max(0.5 * limit, 1e-3 * ROUNDING, min(0.01, 0.1 * size) * size)
@@ -311,6 +315,13 @@ class DiscountedSolver(BellmanSolver):
                 raise InfeasibleError
         if workspace.warm_start is None:
             length = self.topology.n_links * LANES
+            per_thread = 5 * length + LANES * self.topology.n_turns
+            require_memory(
+                per_thread * min(workspace.threads, self.observations.n_groups)
+                + self.observations.n_groups * self.topology.n_turns,
+                f"Discounting on {workspace.threads} thread(s)",
+                "Use fewer threads, or cut the network down to the area of the trips.",
+            )
             n_warm = min(self.observations.n_blocks, WARM_START_FLOATS // length)
             workspace.warm_start = np.full((n_warm, length), -np.inf)
         return super().score(utility, gamma, tally, workspace)
@@ -325,4 +336,8 @@ class DiscountedSolver(BellmanSolver):
             workspace.warm_start, MOST_SWEEPS, *scratch, abandon, out,
         )  # fmt: skip
         if not (converged or abandon[0]):
+            if workspace.warm_start is not None:
+                workspace.warm_start[
+                    slice(*observations.states.group_start[group : group + 2])
+                ] = -np.inf
             raise _not_converged(graph.gamma)

@@ -23,7 +23,8 @@ def available_bytes() -> float:
     available = psutil.virtual_memory().available
     for limit_file in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit
         with contextlib.suppress(OSError, ValueError):
-            available = min(available, int(Path("/sys/fs/cgroup", limit_file).read_text()))
+            limit = int(Path("/sys/fs/cgroup", limit_file).read_text())
+            available = min(available, limit - psutil.Process().memory_info().rss)
     return available
 
 

@@ -223,4 +223,5 @@ class PrismSolver(BellmanSolver):
             scratch, threads.abandon_flag(), out,
         )  # fmt: skip
         if not self.in_logs:
-            out *= graph.weight
+            with np.errstate(all="ignore"):  # the caller finds an overflow in the gradient
+                out *= graph.weight

@@ -20,6 +20,7 @@ from glrl_fast.engine.topology import Topology
 from glrl_fast.engine.values import Values
 
 CONSERVATION = 1e-9  # the share of travellers that rounding may lose or create
+NOBODY = 1e-14  # a share of travellers that is too small to count
 UNLIMITED = 2**40  # links that may remain, outside a prism
 _FULL, _UNCERTAIN, _CIRCLING = -1, -2, -3
 
@@ -139,34 +140,56 @@ def global_flows(
     return by_row[values.row]
 
 
-def party_flows(topology: Topology, party: Party, values: Values, workspace: Workspace) -> Floats:
-    """Flows (links,) under any probabilities: f = departures + Pᵀ f, stage by stage in a prism."""
+def party_flows(
+    topology: Topology, party: Party, values: Values, workspace: Workspace
+) -> tuple[Floats, bool]:
+    """Flows (links,) under any probabilities: f = departures + Pᵀ f, stage by stage in a prism.
+
+    The flag says that an endless cycle was left out, because next to nobody gets there.
+    """
     first = np.bincount(*departures(party, values), minlength=topology.n_links)
     if party.max_links < UNLIMITED:
         flows, moving = np.zeros(topology.n_links), first
         for remaining in range(party.max_links - 1, -1, -1):
             move, stop = turn_probabilities(topology, party, values, remaining)
-            if moving[np.isnan(stop)].sum() > 1e-14 * first.sum():
+            if moving[np.isnan(stop)].sum() > NOBODY * first.sum():
                 raise Uncertain
             flows += moving
             moving = np.bincount(topology.turn_to, moving[topology.turn_from] * move, len(flows))
-        return flows
+        return flows, False
 
     structure = topology.derived(LinkSystem).structure
     move, stop = turn_probabilities(topology, party, values, UNLIMITED)
-    for damping in (1.0, 1.0 - 1e-6):  # the second pass only finds where travellers circle
-        factor = factorize(structure, damping * move, False, workspace)
-        if not factor.exists:
-            continue
-        x = np.zeros(structure.n * LANES)
-        x[structure.position * LANES] = first
-        solve(structure, factor, x, transposed=True)
+
+    def load(going_on: Floats | float) -> Floats:
+        """Flows if only this share of travellers goes on at each turn; NaN if they never end."""
+        factor = factorize(structure, going_on * move, False, workspace)
+        x = np.full(structure.n * LANES, 0.0 if factor.exists else np.nan)
+        if factor.exists:
+            x[structure.position * LANES] = first
+            solve(structure, factor, x, transposed=True)
         flows = x[structure.position * LANES]
-        if flows[np.isnan(stop)].sum() > 1e-14 * first.sum():
+        if flows[np.isnan(stop)].sum() > NOBODY * first.sum():
             raise Uncertain
-        if damping == 1.0 and abs(np.nansum(flows * stop) / first.sum() - 1.0) <= CONSERVATION:
-            return flows
-    raise Circling(np.argsort(-flows, kind="stable")[:4])
+        return flows
+
+    def all_arrive(flows: Floats) -> bool:
+        return bool(abs((flows * np.nan_to_num(stop)).sum() / first.sum() - 1.0) <= CONSERVATION)
+
+    if all_arrive(flows := load(1.0)):
+        return flows, False
+    damped = load(1.0 - 1e-6)
+    if all_arrive(flows := load(1.0 * (damped > NOBODY * first.sum())[topology.turn_from])):
+        return flows, True
+    # Damping hardly changes the flow on an ordinary route, but it does where travellers circle.
+    circling = damped * (damped > 1.1 * load(1.0 - 1e-5))
+    raise Circling(busiest(circling if circling.any() else damped))
+
+
+def busiest(passes: Floats | Ints) -> Ints:
+    return np.argsort(-passes, kind="stable")[
+        : min(4, np.count_nonzero(passes > 0.1 * passes.max()))
+    ]
 
 
 @allocating_kernel
@@ -225,8 +248,7 @@ def walk(topology: Topology, party: Party, values: Values, seed: list[int]) -> t
         if status == _UNCERTAIN:
             raise Uncertain
         if status == _CIRCLING:
-            passes = np.bincount(links[count - longest : count])
-            raise Circling(np.argsort(-passes, kind="stable")[: min(4, np.count_nonzero(passes))])
+            raise Circling(busiest(np.bincount(links[count - longest : count])))
         if status != _FULL:
             return lengths, links[:count].copy()
         room *= 4

@@ -71,7 +71,7 @@ def solve(
         seconds += time.perf_counter() - began
         if diagnosis.is_maximum:
             return Solution(here, iterations, "", diagnosis, seconds)
-        if iterations >= max_iterations:
+        if iterations >= max_iterations or climb.outcome == "inner iteration":
             break
         curvature = positive_definite(diagnosis.curvature, 1e-9 * objective.n_steps)
     return Solution(here, iterations, failure, diagnosis, seconds)

@@ -56,7 +56,14 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        return self.diagnostics.warnings()
+        messages = self.diagnostics.warnings()
+        lacking = self.params.index[self.std_errors().isna() & self.std_errors("hessian").notna()]
+        if len(lacking):
+            messages.append(
+                f"There are too few different paths for robust errors of "
+                f"{', '.join(map(repr, lacking))}. The Hessian's errors remain."
+            )
+        return messages
 
     @property
     def solver(self) -> str:
@@ -82,29 +89,29 @@ class Fit:
         return 1 - (self.loglik - len(self.params)) / self.null_loglik
 
     def covariance(self, kind: str = "robust", by: str | None = None) -> pd.DataFrame:
-        """ "robust", "hessian", or "cluster" by a trips column. NaN where there is no valid one."""
+        """Robust, Hessian, or clustered by a trips column. NaN where there is no valid one."""
         arguments.one_of(kind, "kind", ("robust", "hessian", "cluster"))
         if (kind == "cluster") != (by is not None):
             raise InputError('kind="cluster" and by=<a column of the trips table> go together.')
-        names = self.params.index
+        names, n_units = self.params.index, self.n_paths
         matrix = self.covariances.get(kind, np.full((len(names), len(names)), np.nan))
         if kind == "cluster" and self.covariances:
             sample = self.require_sample("Clustering")
-            by_cluster = pd.DataFrame(sample.scores).groupby(
-                inference.clusters(sample.likelihood.paths, by)
-            )
-            matrix = inference.sandwich(sample.inverse, by_cluster.sum().to_numpy())
+            cluster = inference.clusters(sample.likelihood.paths, by)
+            n_units = len(np.unique(cluster[sample.likelihood.paths.weights > 0]))
+            scores = pd.DataFrame(sample.scores).groupby(cluster).sum().to_numpy()
+            matrix = inference.sandwich(sample.inverse, scores)
         invalid = names.isin(self.diagnostics.without_errors)
-        if self.covariances:  # scores that sum to zero over too few paths measure no spread
-            invalid |= ~(
-                matrix.diagonal()
-                > 1e-8 * self.covariances["hessian"].diagonal() * self._mean_weight
+        if self.covariances and kind != "hessian":
+            # Scores sum to zero, so too few of them, or equal ones, measure no spread.
+            least = (
+                1e-8
+                * self.covariances["hessian"].diagonal()
+                * self.data.total_weight
+                / self.n_paths
             )
+            invalid |= ~(matrix.diagonal() > least) | (n_units <= np.count_nonzero(~invalid))
         return pd.DataFrame(np.where(invalid | invalid[:, None], np.nan, matrix), names, names)
-
-    @property
-    def _mean_weight(self) -> float:
-        return min(1.0, self.data.total_weight / self.n_paths)
 
     def std_errors(self, kind: str = "robust", by: str | None = None) -> pd.Series:
         variances = self.covariance(kind, by).to_numpy().diagonal()

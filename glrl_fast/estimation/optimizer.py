@@ -13,6 +13,8 @@ from glrl_fast.engine.arrays import Flags, Floats
 from glrl_fast.errors import ConvergenceError
 from glrl_fast.likelihood import Objective
 
+MOST_UNFINISHED = 6  # trials whose value function did not converge; each is very slow
+
 
 class Box(NamedTuple):
     lower: Floats
@@ -80,7 +82,7 @@ def _direction(here: Position, slope: Floats, curvature: Floats, box: Box) -> Fl
 
 
 def _search_line(
-    objective: Objective, here: Position, step: Floats, box: Box, troubles: set[str]
+    objective: Objective, here: Position, step: Floats, box: Box, unfinished: list[Floats]
 ) -> Position | None:
     """A higher point along `step`, stepping back from any that is infeasible."""
     units = objective.likelihood.units
@@ -100,7 +102,9 @@ def _search_line(
             trial = position_at(objective, theta)
         except ConvergenceError:
             trial = None
-            troubles.add("inner iteration")
+            unfinished.append(theta)
+            if len(unfinished) >= MOST_UNFINISHED:
+                break
         gain = -np.inf if trial is None else trial.value - here.value
         if trial is None or gain < 1e-4 * length * rise - noise:
             if best is not None:
@@ -128,7 +132,7 @@ def maximize(
     report: Callable[[Position], object] = lambda position: None,
 ) -> Climb:
     """`tolerance` bounds gᵀ B⁻¹ g, the squared distance to the top in standard errors."""
-    units, here, troubles, idle = objective.likelihood.units, start, set[str](), 0
+    units, here, unfinished, idle = objective.likelihood.units, start, list[Floats](), 0
     for iteration in range(max_iterations + 1):
         slope = here.gradient * units
         step = _direction(here, slope, curvature, box)
@@ -136,9 +140,10 @@ def maximize(
             return Climb(here, curvature, iteration, "converged")
         if iteration == max_iterations:
             break
-        there = _search_line(objective, here, step * units, box, troubles) if idle < 8 else None
+        may_go_on = idle < 8 and len(unfinished) < MOST_UNFINISHED
+        there = _search_line(objective, here, step * units, box, unfinished) if may_go_on else None
         if there is None:
-            return Climb(here, curvature, iteration, troubles.pop() if troubles else "stalled")
+            return Climb(here, curvature, iteration, "inner iteration" if unfinished else "stalled")
         idle = idle + 1 if there.value - here.value <= 1e-12 * objective.mean_weight else 0
 
         moved, flattened = (there.theta - here.theta) / units, slope - there.gradient * units

@@ -33,6 +33,10 @@ def read_bounds(model: Model, bounds: Any) -> Box:
                 bound = arguments.number(value, f"A bound of {name!r}")
                 if model.group_of(name) != "scale" or bound > 0 or none > 0:
                     side[j] = min(bound, 1.0) if name == "gamma" else bound
+        if name == "mu_g" and pair[1] is None:  # the default range must not close in on a bound
+            box.upper[j] = max(box.upper[j], 100 * box.lower[j])
+        if model.group_of(name) == "scale" and not pair[0]:
+            box.lower[j] = min(box.lower[j], abs(box.upper[j]) / 100) or box.lower[j]
         if not box.lower[j] < box.upper[j]:
             raise InputError(
                 f"The bounds {pair!r} leave no room for {name!r}. Put the lower first, or fix it."

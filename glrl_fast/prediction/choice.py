@@ -14,6 +14,7 @@ from glrl_fast.engine.observations import Stops
 from glrl_fast.engine.prism import require_stages
 from glrl_fast.engine.reachability import Journeys
 from glrl_fast.engine.simd import LANES
+from glrl_fast.engine.threads import run
 from glrl_fast.engine.values import RecentValueFunctions, ValueFunctions, Values
 from glrl_fast.errors import InfeasibleError, InputError, first_few
 from glrl_fast.likelihood import Likelihood
@@ -172,10 +173,11 @@ class Choice:
         )
         limit = int(self.max_links(index, kind)[0])
         require_stages(limit, topology.n_links, 1)
+        stops, solved = Stops.of(start, links, np.zeros(1, int)), list[Values | None]()
         with self._explained():
             # Every link is wanted here, so the far ones must not underflow.
-            values = functions.block(Stops.of(start, links, np.zeros(1, int)), limit, in_logs=True)
-            if values is None or not (values.z < np.inf).all():
+            run(lambda *_: solved.append(functions.block(stops, limit, True)), 1, 1, long=True)
+            if (values := solved[0]) is None or not (values.z < np.inf).all():
                 raise InfeasibleError
         return links, limit or travel.UNLIMITED, values
 

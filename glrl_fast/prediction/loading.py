@@ -111,6 +111,7 @@ def expected_flows(choice: "Choice", demand: Demand) -> Floats:
     if not len(demand.flow):
         return np.zeros(topology.n_links)
     loader, circling = Loader(choice, demand, demand.flow), list[str]()
+    cut_short: set[str] = set()
     follows_global = choice.follows_global and choice.model.max_links is None
 
     def load_block(loads: Any, values: Values) -> Floats:
@@ -119,10 +120,12 @@ def expected_flows(choice: "Choice", demand: Demand) -> Floats:
             return travel.global_flows(topology, factor, [load.party for load in loads], values)
         total, workspace = np.zeros(topology.n_links), Workspace(1)
         for party, rows in loads:
-            flows = loader.or_circling(rows, travel.party_flows, party, values, workspace)
+            flows, is_cut = loader.or_circling(rows, travel.party_flows, party, values, workspace)
+            if is_cut:
+                cut_short.add(str(demand.table["destination"].iloc[rows[0]]))
             passes, length = flows.max() / party.counts.sum(), flows.sum() / party.counts.sum()
             if passes > MANY_PASSES or length > MANY_PASSES * topology.n_links:
-                where = loader.describe_circling(rows, np.argsort(-flows, kind="stable")[:4])
+                where = loader.describe_circling(rows, travel.busiest(flows))
                 circling.append(f"{where}: their trips average {length:,.0f} links.")
             total += flows
         return total
@@ -138,6 +141,12 @@ def expected_flows(choice: "Choice", demand: Demand) -> Floats:
     if circling:
         others = f" So do those to {len(circling) - 1:,} more destinations." * (len(circling) > 1)
         warn(f"{min(circling)}{others} {_REMEDY}")
+    if cut_short:
+        warn(
+            f"Travellers to {first_few(sorted(cut_short), len(cut_short))} would circle endlessly "
+            f"in a part of the network that under {travel.NOBODY:g} of them reach. The flows leave "
+            "that out."
+        )
     return shares.sum(axis=0)
 
 

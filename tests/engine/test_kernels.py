@@ -47,7 +47,8 @@ def random_matrix(seed):
     count = int(n * random.choice([0, 0.5, 2, 6]))
     rows, columns = random.integers(n, size=(2, count))
     matrix = sparse.coo_array((random.random(count), (rows, columns)), (n, n))
-    return matrix * (0.95 / max(1.0, matrix.toarray().sum(axis=1).max()))
+    matrix.data *= 0.95 / max(1.0, matrix.toarray().sum(axis=1).max())
+    return matrix
 
 
 @pytest.mark.parametrize("seed", range(30))

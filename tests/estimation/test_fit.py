@@ -218,7 +218,7 @@ def test_nearly_collinear_terms_keep_their_errors():
 
 
 def test_estimates_that_run_off_are_named():
-    with pytest.warns(gl.GlrlWarning, match=r"run off to infinity.*: 'uturn'\\."):
+    with pytest.warns(gl.GlrlWarning, match=r"run off to infinity.*: 'uturn'\."):
         fit = district_model(fixed={}).fit(district_paths())  # nobody makes a U-turn
     assert not fit.converged
     assert fit.std_errors().isna().tolist() == [False, False, False, True, False]
@@ -246,10 +246,57 @@ def test_too_few_paths_give_no_robust_errors():
     links = {"link_id": [1, 2, 3], "source": [0, 1, 1], "target": [1, 1, 2], "loop": [0, 1, 0]}
     network = gl.Network.from_links(links)
     paths = gl.Paths.from_sequences(network, [[1, 2, 2, 3]])
-    fit = gl.Model(network, {"loop": "loop"}).fit(paths)
+    with pytest.warns(gl.GlrlWarning, match="too few different paths"):
+        fit = gl.Model(network, {"loop": "loop"}).fit(paths.select([0, 0, 0]))
     assert fit.params["loop"] == pytest.approx(np.log(2 / 3), abs=1e-5)
     assert fit.std_errors("hessian").notna().all()
     assert fit.std_errors().isna().all()
+
+
+def test_as_many_clusters_as_parameters_give_no_errors():
+    paths = district_paths()
+    trips = paths.trips.assign(four=np.arange(300) % 4, five=np.arange(300) % 5)
+    fit = district_model().fit(
+        gl.Paths.from_sequences(paths.network, paths.sequences(), trips=trips)
+    )
+    with pytest.warns(gl.GlrlWarning, match="only [45] clusters"):
+        four, five = (fit.std_errors("cluster", by=column) for column in ("four", "five"))
+    assert four.isna().all()
+    assert five.notna().all()
+
+
+@pytest.mark.parametrize("filler", [1e-300, 1e-16, 1e-9])
+@pytest.mark.parametrize("side", ["global_utility", "local_utility"])
+def test_values_that_are_all_but_zero_do_not_set_the_scale(filler, side):
+    def fit(small):
+        network = district_paths().network
+        network = network.assign(park=np.where(network.links["green"] > 0.6, 1.0, small))
+        terms = getattr(district_model(), side) | {"park": "park"}
+        return district_model(network, **{side: terms}).fit(district_paths()).table()
+
+    assert_allclose(*(fit(small)[["estimate", "std_error"]] for small in (filler, 0)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("sentinel", [9999, 1e9])
+def test_values_on_unused_links_do_not_set_the_scale(sentinel):
+    links = district_paths().network.links.reset_index()
+    island = links.assign(
+        **{column: links[column] + 10_000 for column in ("link_id", "source", "target")}
+    )
+    network = gl.Network.from_links(
+        pd.concat([links, island.assign(green=sentinel, length=sentinel)])
+    )
+    paths = gl.Paths.from_sequences(network, district_paths().sequences(), origin="node")
+    tables = (fit.table() for fit in (district_model(network).fit(paths), district_fit()))
+    assert_allclose(*(table[["estimate", "std_error"]] for table in tables), rtol=1e-4)
+
+
+def test_a_bound_may_lie_beyond_the_default_range():
+    with pytest.warns(gl.GlrlWarning):
+        fit = district_model(mu_g="estimate").fit(
+            district_paths().select(slice(20)), bounds={"mu_g": (200, None)}
+        )
+    assert fit.params["mu_g"] >= 200
 
 
 def test_an_unfinished_value_iteration_is_an_error(monkeypatch):

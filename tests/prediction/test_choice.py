@@ -163,6 +163,20 @@ def test_endless_circling_is_an_error(attraction):
             predict(DEMAND)
 
 
+def test_a_trap_counts_only_if_travellers_get_there():
+    """Links e and f circle for ever. The way there, link d, has a toll."""
+    links = {"link_id": list("abdefg"), "source": [0, 1, 1, 4, 5, 4], "target": [1, 3, 4, 5, 4, 3]}
+    network = gl.Network.from_links(
+        links | {"toll": [0, 0, 1, 0, 0, 0], "park": [0, 0, 0, 1, 0, 0]}
+    )
+    model = gl.Model(network, {"link": "1", "toll": "toll"}, {"park": "park"})
+    with pytest.warns(gl.GlrlWarning, match="to 3 would circle endlessly"):
+        flows = model.at({"link": -1, "toll": -80, "park": 40}).flows(DEMAND)
+    assert_allclose(flows, [10, 10, 0, 0, 0, 0], atol=1e-12)
+    with pytest.raises(gl.InfeasibleError, match=r"on links [ef], [ef], and"):
+        model.at({"link": -1, "toll": -20, "park": 40}).flows(DEMAND)
+
+
 def test_long_circling_is_a_warning():
     with pytest.warns(gl.GlrlWarning, match="keep circling"):
         flows = roundabout(6).flows(DEMAND)
