@@ -1,5 +1,6 @@
 """Array types, and NumPy idioms for ragged arrays (a `start` array of offsets, then the items)."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,3 +39,21 @@ def take_runs(start: Ints, items: Ints, runs: Ints) -> tuple[Ints, Ints]:
     """The ragged array made of the given runs."""
     counts = start[runs + 1] - start[runs]
     return starts_of(counts), items[expand(start[runs], counts)]
+
+
+def distinct(parts: Ints, keys: Ints) -> tuple[Ints, Ints]:
+    """(one position of each distinct pair (part, key), ascending; each pair's rank). Keys ≥ 0.
+
+    Each part is sorted alone, in the cache, so the time grows only in step with the parts.
+    """
+    start, order = group_by(parts, 0)
+    rank, firsts, count = np.empty(len(keys), np.int64), [order[:0]], 0
+    for begin, end in pairwise(start.tolist()):
+        members = order[begin:end]
+        own = keys[members]
+        ascending = np.argsort(own)
+        members, is_new = members[ascending], np.diff(own[ascending], prepend=-1) != 0
+        rank[members] = np.cumsum(is_new) + (count - 1)
+        firsts.append(members[is_new])
+        count += len(firsts[-1])
+    return np.concatenate(firsts), rank

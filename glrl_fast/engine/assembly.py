@@ -174,12 +174,12 @@ class NodeSystem:
         self, utility: Utility, by_entry: Floats, by_readout: Floats, workspace: Workspace
     ) -> Utility:
         link_weight, weight, readout = self._buffers(workspace)
-        by_weight, s = np.zeros(len(weight)), -math.expm1(utility.uturn)
+        by_weight, s = workspace.buffer("by weight", len(weight)), -math.expm1(utility.uturn)
+        by_weight.fill(0.0)
         by_s = _reverse_nodes(
             self.tail, self.reverse, weight, s, readout, by_entry, by_readout, by_weight
         )
-        by_link = by_weight.take(self.arc_of_link)
-        by_link *= link_weight
+        by_link = np.multiply(by_weight.take(self.arc_of_link), link_weight, out=link_weight)
         return Utility(by_link, -by_s * math.exp(utility.uturn), utility.turn)
 
 

@@ -218,9 +218,10 @@ def _evaluate(
     pivot, underflow = assess(health, len(health))
     if pivot > SMALLEST_PIVOT:
         while True:
-            group = claim(at(queues, 2), shared.group_needs, abandon)
-            if group < 0:
+            task = claim(at(queues, 2), shared.group_needs, abandon)
+            if task < 0:
                 break
+            group = plan.group_order[task]
             _score_group(
                 states, tally, group, plan, from_stops, from_entries, panels, data, in_logs,
                 assembly, underflow, scratch, abandon, shared.products, shared.by_reading,
@@ -314,6 +315,7 @@ class DirectSolver:
             gradient = np.subtract(*np.exp(shared.by_entry + assembly.values))
         elif self.kind is LinkSystem:
             gradient *= assembly.values
-        by_readout = np.zeros_like(assembly.readout)
+        by_readout = workspace.table("by readout", len(assembly.readout), 2)
+        by_readout.fill(0.0)
         _sum_readings(layout.plan.reading_arc, shared.by_reading, by_readout)
         return system.gradient(utility, gradient, by_readout, workspace)

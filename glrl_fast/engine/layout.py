@@ -1,5 +1,6 @@
 """Where observations meet a linear system: the rows that they read and the panels to sweep."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,18 @@ class Plan(NamedTuple):
     reading_arc: Ints  # (readings,)
     product_start: Ints  # (panels, 2, groups) into the products, or −1
     group_product_start: Ints  # (groups + 1,)
+    group_order: Ints  # (groups,) the longest first, so that threads finish together
+
+
+def _readings(arc: Ints, n_arcs: int, group_start: Ints) -> tuple[Ints, Ints]:
+    """(each entry's reading, each reading's arc)."""
+    reading, arcs, count = np.empty(len(arc), np.int32), [], 0
+    for begin, end in pairwise(group_start):
+        is_read = np.bincount(arc[begin:end], minlength=n_arcs) > 0
+        reading[begin:end] = (np.cumsum(is_read) + (count - 1))[arc[begin:end]]
+        arcs.append(np.flatnonzero(is_read))
+        count += len(arcs[-1])
+    return reading, np.concatenate(arcs)
 
 
 class Layout:
@@ -42,16 +55,15 @@ class Layout:
         self.from_entries = plan_route(structure, 2 * entry_start, rows.ravel(), lanes)
         head_place, tail_place = (rows * LANES + entries.lane[:, None]).T
         if isinstance(system, NodeSystem):
-            group = observations.group_of_block[owners(entry_start)].astype(np.int64)
-            keys, reading = np.unique(group * n_arcs + arc, return_inverse=True)
+            reading, reading_arc = _readings(
+                arc, n_arcs, entry_start[observations.states.group_start]
+            )
         else:
-            tail_place = keys = reading = arc[:0]
-        places = [
-            part.astype(np.int32) for part in (head_place, tail_place, reading, keys % n_arcs)
-        ]
+            tail_place = reading = reading_arc = arc[:0]
+        places = [part.astype(np.int32) for part in (head_place, tail_place, reading, reading_arc)]
 
         length = np.zeros((n_groups, 2, len(panels.size)), np.int64)
-        self.scratch_lengths, self.work = [structure.n * LANES] * 2, structure.factor_length
+        self.scratch_lengths, group_work = [structure.n * LANES] * 2, np.zeros(n_groups)
         for side, route in ((LOWER, self.from_stops), (UPPER, self.from_entries)):
             panel, block = route.visits[:, 0], owners(route.block_start)
             p = panels.pivots[panel]
@@ -59,14 +71,16 @@ class Layout:
                 panels.size[panel] - side * p
             )
             self.scratch_lengths.append(LANES * int(np.bincount(block, p).max()))
-            self.work += int((p * panels.size[panel]).sum())
+            group_work += np.bincount(observations.group_of_block[block], p * panels.size[panel])
         self.scratch_lengths.append(LANES * (LANES + len(panels.counting)))
+        self.work = structure.factor_length + group_work.sum()
         start = starts_of(length.ravel())
         product_start = np.where(length > 0, start[:-1].reshape(length.shape), -1)
         self.n_products = int(start[-1])
         self.plan = Plan._make([
             stops.block_start, source_row * LANES + stops.lane, *places,
             np.ascontiguousarray(product_start.T), start[:: length[0].size].copy(),
+            np.argsort(-group_work),
         ])  # fmt: skip
         n_threads = min(n_groups, threads.default_threads())
         require_memory(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.arrays import Floats, Ints, expand, owners, starts_of, take_runs
+from glrl_fast.engine.arrays import Floats, Ints, distinct, expand, owners, starts_of, take_runs
 from glrl_fast.engine.simd import LANES
 from glrl_fast.engine.topology import Topology
 
@@ -81,23 +81,13 @@ class Entries(NamedTuple):
     first_links: Ints  # those that the block's paths could have begun with
 
 
-def _distinct(keys: Ints) -> tuple[Ints, Ints]:
-    """(one position of each distinct key, ascending by key; the rank of each key)."""
-    order = np.argsort(keys)
-    is_new = np.ones(len(keys), bool)
-    is_new[1:] = np.diff(keys[order]) != 0
-    rank = np.empty(len(keys), np.int64)
-    rank[order] = np.cumsum(is_new) - 1
-    return order[is_new], rank
-
-
 def _key(*digits: Ints) -> Ints:
     """One integer that sorts as the non-negative digits do, the most significant first."""
     key = digits[0].astype(np.int64)
     for digit in digits[1:]:
         base = int(digit.max(initial=0)) + 1
         if int(key.max(initial=0)) * base > 2**62:
-            key = _distinct(key)[1]
+            key = np.unique(key, return_inverse=True)[1]
         key = key * base + digit
     return key
 
@@ -141,8 +131,8 @@ class Observations:
         stage = np.ones_like(link)  # of the options
         if max_links is not None:
             stage = max_links[trips.destination[path]] - links_behind
-        kept, state_of_step = _distinct(
-            _key(block_of_path[path], stage, place, lane_of_path[path], trips.kind[path])
+        kept, state_of_step = distinct(
+            block_of_path[path], _key(stage, place, lane_of_path[path], trips.kind[path])
         )
         self.state_of_step = state_of_step.astype(np.int32)
         path, link, place, stage = path[kept], link[kept], place[kept], stage[kept]
@@ -152,7 +142,7 @@ class Observations:
         n_moves = move_start[place + 1] - move_start[place]
 
         group = self.group_of_block[block]
-        sharing, share_of_state = _distinct(_key(group, place, trips.kind[path]))
+        sharing, share_of_state = distinct(group, _key(place, trips.kind[path]))
         first_slot = starts_of(n_moves[sharing])
         slot_move = expand(move_start[place[sharing]], n_moves[sharing])
         slot_turn = np.where(slot_move < topology.n_turns, slot_move, -1)
@@ -169,7 +159,7 @@ class Observations:
         needed = np.concatenate([move_link[expand(move_start[place], n_options)], link[on_link]])
         needed_stage = stage[state]
         needed_stage[option_start[-1] :] += max_links is not None
-        kept, entry = _distinct(_key(block[state], needed_stage, needed, lane[state]))
+        kept, entry = distinct(block[state], _key(needed_stage, needed, lane[state]))
         is_first = ~on_link[state]
         self.entries = Entries(
             needed[kept].astype(np.int32),
