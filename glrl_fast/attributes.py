@@ -39,7 +39,10 @@ class Attribute:
         self.name, self.text = name, text
         self.network, self.normalisers = network, normalisers
         if not isinstance(text, str):
-            self._fail(f"its attribute must be text, such as 'length' or '1', and not {text!r}.")
+            self._fail(
+                f"its attribute must be text, such as 'length' or '1', and not {text!r}. "
+                "To hold a coefficient at a value, also name it in `fixed`."
+            )
         try:
             self._expression = parse(text)
         except InputError as error:

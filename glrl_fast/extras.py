@@ -12,5 +12,5 @@ def require(module: str, extra: str, purpose: str) -> Any:
     except ImportError as error:
         raise InputError(
             f"{purpose} needs {module}, which the extra [{extra}] installs: "
-            f"pip install 'glrl_fast[{extra}]'."
+            f"in the checkout, run pip install '.[{extra}]'."
         ) from error

@@ -144,5 +144,5 @@ def test_a_new_figure_leaves_the_settings_alone():
 
 def test_without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
-    with pytest.raises(gl.InputError, match=r"glrl_fast\[plot\]"):
+    with pytest.raises(gl.InputError, match=r"pip install '.\[plot\]'"):
         gl.plots.flow_map(streets(), FLOWS)

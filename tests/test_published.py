@@ -139,3 +139,9 @@ def test_tntp_demand_is_conserved(data, name, local):
     assert_allclose(leaving - entering, starting - ending, atol=tolerance)
     closed = network.topology.closed
     assert_allclose(leaving[closed], starting[closed], atol=tolerance)
+
+
+def test_a_robust_error_on_a_flat_likelihood_is_doubted(data):
+    paths = load(data, "sioux_falls/L0")
+    with pytest.warns(gl.GlrlWarning, match="robust errors of 'uturn' are under a fifth"):
+        gl.Model(paths.network, {"len": "length", "uturn": "uturn"}).fit(paths)

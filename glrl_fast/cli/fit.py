@@ -7,7 +7,7 @@ from glrl_fast import files
 from glrl_fast.cli import console, inputs
 from glrl_fast.cli.console import Status, timed
 from glrl_fast.cli.outputs import check_outputs, require_csv
-from glrl_fast.errors import warn
+from glrl_fast.errors import InputError, warn
 from glrl_fast.estimation import inference
 from glrl_fast.estimation.fit import Fit
 from glrl_fast.io.writing import write_table
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 def run(args: Namespace) -> Status:
     check_outputs(args, "out", "report", "table")
+    if args.out is not None and args.out.lower().endswith((".csv", ".tex", ".xlsx", ".html")):
+        raise InputError(f"--out {args.out}: it writes JSON. See --table and --report.")
     require_csv("--table", args.table, " or .tex")
     settings = inputs.specification(args, args.model)
     start = "prism" if args.prism_start else inputs.by_name(args.start, "--start") or None

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from glrl_fast.cli.console import Status, timed
 from glrl_fast.cli.options import DEMAND_ENDS, keywords
 from glrl_fast.cli.outputs import require_csv
-from glrl_fast.cli.predicting import conclude, read_fit_and_demand
+from glrl_fast.cli.predicting import conclude, read_choice_and_demand
 from glrl_fast.io.writing import write_geojson, write_table
 
 
@@ -15,21 +15,21 @@ def run(args: Namespace) -> Status:
     as_geojson = args.out.lower().endswith((".geojson", ".json"))
     if not as_geojson:
         require_csv("--out", args.out, " or .geojson")
-    fit, demand = read_fit_and_demand(args)
-    network = fit.model.network
+    choice, demand, converged = read_choice_and_demand(args)
+    network = choice.model.network
     table = network.links[["source", "target"]]
     if as_geojson:
         with TemporaryDirectory() as folder:  # unusable coordinates must not cost the prediction
             write_geojson(network, table[:0], Path(folder, "trial.geojson"))
     with timed("Predicted"):
-        flows = fit.choice(threads=args.threads).flows(demand, **keywords(args, DEMAND_ENDS))
+        flows = choice.flows(demand, **keywords(args, DEMAND_ENDS))
     table = table.assign(flow=flows).rename_axis("link_id")
     if as_geojson:
         write_geojson(network, table, args.out)
     else:
         write_table(table, args.out)
     return conclude(
-        fit,
+        converged,
         f"Wrote {args.out}: flows on {len(flows):,} links for {demand['flow'].sum():,.10g} trips. "
         f"The largest is {flows.max():,.6g}, on link {flows.idxmax()}.",
     )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from glrl_fast import io
 from glrl_fast.cli import options
+from glrl_fast.cli.mixups import expecting
 from glrl_fast.cli.model_file import read_specification
 from glrl_fast.cli.options import GENERAL_FLAGS, keywords
 from glrl_fast.cli.wording import in_flags
@@ -29,7 +30,8 @@ def by_name(pairs: list[tuple[str, Any]] | None, flag: str) -> dict[str, Any]:
 
 
 def specification(args: Namespace, file: str) -> dict[str, Any]:
-    with in_flags((), args, _NO_CODE_PAGE):  # --encoding is for tables: TOML is Unicode
+    # --encoding is for tables: TOML is Unicode.
+    with expecting("a model file", file), in_flags((), args, _NO_CODE_PAGE):
         return read_specification(file)
 
 
@@ -54,7 +56,10 @@ def network(args: Namespace) -> Network:
         for option in options.NETWORK
         if options.value_of(args, option) is not None
     }
-    with in_flags(options.NETWORK + GENERAL_FLAGS, args, refusals):
+    with (
+        expecting("a network", args.network),
+        in_flags(options.NETWORK + GENERAL_FLAGS, args, refusals),
+    ):
         given = keywords(args, options.NETWORK)
         return io.read_network(args.network, encoding=args.encoding, **given)
 
@@ -65,12 +70,12 @@ def paths(args: Namespace, on: Network | None = None) -> Paths:
     if args.triplets:
         return _triplets(args, args.paths, given)
     on = network(args) if on is None else on
-    with in_flags(options.PATHS + GENERAL_FLAGS, args):
+    with expecting("paths", args.paths), in_flags(options.PATHS + GENERAL_FLAGS, args):
         return io.read_paths(args.paths, on, encoding=args.encoding, **given)
 
 
 def demand(args: Namespace) -> pd.DataFrame:
-    with in_flags(options.DEMAND + GENERAL_FLAGS, args):
+    with expecting("demand", args.demand), in_flags(options.DEMAND + GENERAL_FLAGS, args):
         given = keywords(args, options.DEMAND)
         return io.read_demand(args.demand, encoding=args.encoding, **given)
 

@@ -186,7 +186,9 @@ def _simulate(command: Any) -> None:
 
 
 def _predicting(command: Any, output: str, seeded: str) -> None:
-    _file(command, "--fit", "a fit from `glrl fit --out`", required=True)
+    source = command.add_mutually_exclusive_group(required=True)
+    _file(source, "--fit", "a fit from `glrl fit --out`")
+    _file(source, "--model", "instead, a model file with every coefficient under [fixed]")
     _file(command, "--out", output, required=True)
     _running(command, seeded)
     _inputs(command, "demand")

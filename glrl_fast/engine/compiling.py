@@ -41,7 +41,9 @@ inlined: Callable[[Kernel], Kernel] = register_jitable(_nrt=False, forceinline=T
 @cache
 def _announce() -> None:
     if sys.stderr is not None:
-        print("glrl_fast: compiling kernels for this machine (first use only)", file=sys.stderr)
+        print(
+            "glrl_fast: compiling kernels for this machine (once for each feature)", file=sys.stderr
+        )
 
 
 class _CompileNotice(event.Listener):

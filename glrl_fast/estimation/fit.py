@@ -57,7 +57,17 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         messages = self.diagnostics.warnings()
-        lacking = self.params.index[self.std_errors().isna() & self.std_errors("hessian").notna()]
+        robust, hessian = self.std_errors(), self.std_errors("hessian")
+        lacking = robust.index[robust.isna() & hessian.notna()]
+        narrow = robust.index[
+            5 * robust < hessian * math.sqrt(self.data.total_weight / self.n_paths)
+        ]
+        if len(narrow):
+            messages.append(
+                f"The robust errors of {', '.join(map(repr, narrow))} are under a fifth of the "
+                "Hessian's, and probably too small: few paths bear on them, or the likelihood is "
+                "nearly flat. Use the Hessian's errors, or fix those terms."
+            )
         if len(lacking):
             messages.append(
                 f"There are too few different paths for robust errors of "
@@ -210,6 +220,11 @@ class Fit:
         from glrl_fast.prediction.choice import Choice
 
         self.warn_if_unconverged()
+        if names := self.diagnostics.unidentified:
+            warn(
+                f"The values of {', '.join(map(repr, names))} are not identified, so a prediction "
+                "is arbitrary wherever those attributes part from their fitted pattern."
+            )
         model = self.model if scenario is None else self.model.variant(scenario)
         return Choice(model, self.params, threads, self.limits, self.data.destination)
 

@@ -23,7 +23,8 @@ def locate(network: Network, ids: Any, kind: str, role: str) -> Ints:
             dict.fromkeys(id_ for id_, index in zip(ids, found, strict=True) if index < 0)
         )
         raise InputError(
-            f"Unknown {role}: {first_few(unknown, len(unknown))}. Give {kind} ids of the network."
+            f"Unknown {role}: the network has no {kind} {first_few(unknown, len(unknown))}. "
+            "Give its own ids; it holds only the links of the chosen mode, and their nodes."
         )
     return np.asarray(found, np.int64)
 

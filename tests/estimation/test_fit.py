@@ -207,6 +207,8 @@ def test_unidentified_terms_are_named(extra, named):
     assert_allclose(errors.dropna(), district_fit().std_errors()[errors.dropna().index], rtol=1e-3)
     assert fit.loglik == pytest.approx(district_fit().loglik, abs=1e-6)
     assert "Not identified" in fit.summary()
+    with pytest.warns(gl.GlrlWarning, match="prediction is arbitrary"):
+        fit.choice()
 
 
 def test_nearly_collinear_terms_keep_their_errors():

@@ -154,5 +154,5 @@ def test_damaged_files(save, suffix):
 
 def test_a_missing_library_names_its_extra(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(InputError, match=r"glrl_fast\[excel\]"):
+    with pytest.raises(InputError, match=r"pip install '.\[excel\]'"):
         read_network(save("", "a.xlsx"))

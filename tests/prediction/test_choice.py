@@ -209,8 +209,8 @@ def test_infeasible_parameters():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"origin": [77]}, "Unknown origins: 77"),
-        ({"destination": ["x"]}, "Unknown destinations: x"),
+        ({"origin": [77]}, "Unknown origins: the network has no node 77"),
+        ({"destination": ["x"]}, "Unknown destinations: the network has no node x"),
         ({"flow": [-1]}, "negative or not a number for 0 → 3"),
         ({"flow": [None]}, "missing, negative"),
         ({"flow": [0]}, "no trips to simulate"),

@@ -54,7 +54,7 @@ def test_numbers_remain_without_matplotlib(fork_fit, page, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.warns(gl.GlrlWarning, match="pictures are missing"):
         html = page(fork_fit())
-    assert "glrl_fast[plot]" in html and "Largest differences" in html and "<img" not in html
+    assert "[plot]" in html and "Largest differences" in html and "<img" not in html
 
 
 @pytest.mark.parametrize(
