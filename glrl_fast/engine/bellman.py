@@ -50,14 +50,14 @@ def set_stops(
 
 
 @inlined
-def update(graph: Graph, link: int, b: Pointer, ahead: Pointer) -> Value:
+def update(graph: Graph, link: int, b: Value, ahead: Pointer) -> Value:
     """z(k) = b_k + Σ_a M[k, a]·z(a)^γ. `ahead` holds z^γ, or in logs log z."""
     turn_start, turn_to, weight = (
         at(graph.turn_start, link),
         at(graph.turn_to, 0),
         at(graph.weight, 0),
     )
-    z, gamma = load(b, link * LANES), splat(graph.gamma)
+    z, gamma = b, splat(graph.gamma)
     if not graph.in_logs:
         for turn in range(turn_start[0], turn_start[1]):
             z = fma(splat(weight[turn]), load(ahead, turn_to[turn] * LANES), z)

@@ -105,7 +105,7 @@ def _linearise(graph: Graph, order: Ints, scratch: Scratch) -> None:
     """Fill the shares P, and put the Bellman equation's residual (in log z) into `source`."""
     ahead, turn_to = at(scratch.ahead, 0), at(graph.turn_to, 0)
     for link in order:
-        z = update(graph, np.int64(link), at(scratch.b, 0), ahead)
+        z = update(graph, np.int64(link), load(at(scratch.b, 0), link * LANES), ahead)
         over_z, old = reciprocal(z, graph.in_logs), load(at(scratch.log_z, 0), link * LANES)
         residual = finite_log(z if graph.in_logs else log(z)) - old
         store(
@@ -158,7 +158,7 @@ def _iterate(graph: Graph, order: Ints, scratch: Scratch, most_sweeps: int, aban
     while status == NOT_CONVERGED and sweeps < most_sweeps and not abandon[0]:
         change, sweeps = zero, sweeps + 1
         for link in order:
-            z = update(graph, np.int64(link), at(scratch.b, 0), ahead)
+            z = update(graph, np.int64(link), load(at(scratch.b, 0), link * LANES), ahead)
             new = z if graph.in_logs else log(z)
             noise = splat(ROUNDING) * (one + magnitude(new))
             change = maximum(magnitude(new - load(values, link * LANES)) - noise, change)

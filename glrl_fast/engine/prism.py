@@ -31,7 +31,7 @@ from glrl_fast.engine.choices import (
     sheet_for,
 )
 from glrl_fast.engine.compiling import inlined, kernel, subroutine
-from glrl_fast.engine.dense import fill, nothing, underflow_error
+from glrl_fast.engine.dense import nothing, underflow_error
 from glrl_fast.engine.memory import Workspace, require_memory
 from glrl_fast.engine.observations import Entries, States, Stops
 from glrl_fast.engine.reachability import spread
@@ -94,7 +94,8 @@ def _advance(graph: Graph, prism: Prism, b: Floats, abandon: Flags, z_out: Float
     for stage in range(1, prism.n_stages + 1):
         z, previous, size = at(z_out, stage * width), at(z_out, (stage - 1) * width), splat(0.0)
         for link in prism.inside[: 0 if abandon[0] else _list_inside(prism, stage)]:
-            new = update(graph, np.int64(link), at(b, 0), previous)
+            stop = splat(nothing(graph.in_logs)) if to_stop[link] else load(at(b, 0), link * LANES)
+            new = update(graph, np.int64(link), stop, previous)
             store(z, link * LANES, new)
             size = size + new
         largest = max(largest, total(size)) if total(size) < math.inf else math.inf
@@ -157,7 +158,9 @@ def _score_group(
                 value = z[stage, link * LANES + entries.lane[entry]]
             sheet[Z, entry - begin], sheet[Z_BOUND, entry - begin] = value, value + underflow
         if score_block(states, tally, group, block, sheet, graph.in_logs) and tally.wants_gradient:
-            fill(at(pulls, 0), pulls.size, 0.0)
+            for link in prism.links:  # no other row is read
+                store(at(pulls[0], 0), link * LANES, splat(0.0))
+                store(at(pulls[1], 0), link * LANES, splat(0.0))
             entry = end - 1
             for stage in range(prism.n_stages, 1, -1):
                 while entry >= begin and entries.stage[entry] == stage:
@@ -210,7 +213,9 @@ class PrismSolver(BellmanSolver):
         self, graph: Graph, tally: Tally, group: int, workspace: Workspace, worker: int, out: Floats
     ) -> None:
         observations, width = self.observations, self.topology.n_links * LANES
-        n_stages = int(observations.entries.stage.max()) + 1
+        n_stages = (
+            int(observations.entries.stage[observations.states.entry_start[1:] - 1].max()) + 1
+        )
         scratch = (
             workspace.table(("stages", worker), n_stages, width),
             workspace.buffer((0, worker), width),
