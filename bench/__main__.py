@@ -14,8 +14,8 @@ import llvmlite.binding
 
 from bench import studies
 from bench.workloads import TABLE
-from glrl_fast.engine.threads import default_threads
-from glrl_fast.files import atomic_path, write_text
+from glrl_fast.engine.runtime.threads import default_threads
+from glrl_fast.support.files import atomic_path, write_text
 
 STUDIES = {key: partial(studies.table_row, key) for key in TABLE} | {
     "borlange-fit": studies.borlange_fit,

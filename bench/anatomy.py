@@ -6,12 +6,12 @@ from unittest import mock
 import numpy as np
 
 from bench.timing import clock, engine_clock, take_turns
-from glrl_fast.engine import direct
+from glrl_fast.engine.direct import scoring as direct
 
 
 def count_flops(likelihood: Any) -> float:
     """In the products of one value and gradient, without the padding of tiles or unused lanes."""
-    solver = likelihood.engine.solvers[0]
+    solver = likelihood._prepared.solver.scorers[0]
     panels, layout = solver.system.structure.panels, solver.layout
     p, f = panels.pivots.astype(float), panels.size.astype(float)
     whole, rest = p * f, p * (f - p)

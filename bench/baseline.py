@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from glrl_fast import InputError, Network, Paths
-from glrl_fast.engine.arrays import Floats, Ints, expand, group_by, owners, take_runs
+from glrl_fast.support.arrays import Floats, Ints, expand, group_by, owners, take_runs
 
 
 class Block:
@@ -24,8 +24,8 @@ class Block:
         stop_start, stop_links = stop_sets
         self.members, self.width = members, len(stop_start) - 1
         self.stops = stop_links, owners(stop_start)
-        start, self.link = take_runs(paths.start, paths.link_index, members)
-        self.turn = take_runs(paths.start, paths.turn_index, members)[1]
+        start, self.link = take_runs(paths._start, paths._link_index, members)
+        self.turn = take_runs(paths._start, paths._turn_index, members)[1]
         path = owners(start)
         self.position = np.arange(len(path)) - start[path]
         self.column, self.weight = column[path], paths.weights[members][path]
@@ -100,13 +100,13 @@ class BlockedLikelihood:
     ) -> None:
         if paths.origin != "link":
             raise InputError('The baselines need paths with origin="link".')
-        self.topology = network.topology
+        self.topology = network._topology
         self.global_design, self.local_design = global_design, local_design
         # NumPy would convert narrower indices on every use.
         self._left = self.topology.turn_from.astype(np.intp)
         self._entered = self.topology.turn_to.astype(np.intp)
 
-        set_of_path, set_start, set_links = paths.stop_sets()
+        set_of_path, set_start, set_links = paths._stop_sets()
         sets = np.arange(len(set_start) - 1)
         size = self.block_size or len(sets)
         self.n_blocks = -(-len(sets) // size)

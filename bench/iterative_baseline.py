@@ -9,7 +9,7 @@ import numpy as np
 
 from bench.baseline import Block, BlockedLikelihood, Stepwise, Telescoped
 from glrl_fast import ConvergenceError, InputError, Network, Paths
-from glrl_fast.engine.arrays import Floats
+from glrl_fast.support.arrays import Floats
 
 MAX_ITERATIONS = 100_000
 
@@ -97,7 +97,7 @@ class PrismBaseline(BlockedLikelihood):
         local_design: Floats,
         max_links: int,
     ) -> None:
-        if (longest := np.diff(paths.start).max()) > max_links:
+        if (longest := np.diff(paths._start).max()) > max_links:
             raise InputError(f"A path has {longest} links. Raise max_links to at least that.")
         self.max_links = max_links
         super().__init__(network, paths, global_design, local_design)

@@ -33,7 +33,7 @@ def grid(side: int, seed: int = 0) -> gl.Network:
 def tntp(path: str | os.PathLike[str], seed: int = 0) -> gl.Network:
     """A road network in TNTP format, with `cost` as length over mean length."""
     network = gl.read_network(path)
-    length = network.column("length")[1]
+    length = network._column("length")[1]
     return _with_green(network.assign(cost=length / length.mean()), np.random.default_rng(seed))
 
 
@@ -42,7 +42,7 @@ def demand(
 ) -> pd.DataFrame:
     """Trips to random nodes, each from a random node that can get there within TRIP_REACH."""
     counts = np.full(n_destinations, trips_each)
-    return random_demand(network, network.column("cost")[1], (0.0, TRIP_REACH), counts, seed)
+    return random_demand(network, network._column("cost")[1], (0.0, TRIP_REACH), counts, seed)
 
 
 def _with_green(network: gl.Network, rng: np.random.Generator) -> gl.Network:

@@ -38,7 +38,9 @@ def measure_job(workload: Any, whole_fit: bool, threads: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         workload.export(Path(folder))
         start = None if whole_fit else workload.theta.tolist()
-        return in_new_process("run_job", folder, workload.model().specification(), start, threads)
+        return in_new_process(
+            "run_job", folder, workload.model()._specification.keywords(), start, threads
+        )
 
 
 def _peak_gigabytes() -> float:
@@ -63,7 +65,7 @@ def run_job(folder: str, specification: dict, theta: list | None, threads: int) 
     marks.append(time.perf_counter())
     result: dict[str, Any] = {}
     if theta is None:
-        fit = estimate(likelihood, None, None, 500, False)
+        fit = estimate(likelihood._prepared, progress=False)
         result = {
             "optimising_seconds": fit.diagnostics.optimising_seconds,
             "std_error_seconds": fit.diagnostics.std_error_seconds,

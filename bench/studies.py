@@ -42,10 +42,10 @@ def table_row(key: str, data: Path, threads: int) -> Rows:
 
 
 def _forget_orderings(workload: Workload) -> Workload:
-    old = workload.network.topology
+    old = workload.network._topology
     fresh = Topology.__new__(Topology)
     fresh.__dict__.update(old.__dict__, _derived={})
-    network = replace(workload.network, topology=fresh)
+    network = replace(workload.network, _topology=fresh)
     return replace(workload, network=network, observed=replace(workload.paths, network=network))
 
 
@@ -77,7 +77,7 @@ def borlange_fit(data: Path, threads: int) -> Rows:
 def iterative(data: Path, threads: int) -> Rows:
     local = workloads.district()
     for kind, workload in (("plain", local.plain()), ("local", local)):
-        longest = int(np.diff(workload.paths.start).max())
+        longest = int(np.diff(workload.paths._start).max())
         for name, baseline, setting in (
             ("discounted", DiscountedBaseline, {"gamma": 0.95}),
             ("prism", PrismBaseline, {"max_links": longest}),
@@ -124,8 +124,8 @@ def growth(data: Path, threads: int) -> Rows:
 
 def attributes(data: Path, threads: int) -> Rows:
     for kind, few in variants("grid", data).items():
-        names = [f"x{i}" for i in range(20 - len(few.model().terms))]
-        random, n_links = np.random.default_rng(0), few.network.topology.n_links
+        names = [f"x{i}" for i in range(20 - len(few.model()._specification.terms))]
+        random, n_links = np.random.default_rng(0), few.network._topology.n_links
         many = replace(
             few,
             network=few.network.assign(**{name: random.random(n_links) for name in names}),

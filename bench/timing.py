@@ -68,13 +68,13 @@ class Rival:
     """A baseline that takes the engine's parameter vector."""
 
     def __init__(self, workload: Workload, kind: Any = Baseline, *settings: Any) -> None:
-        self.workload, self.model = workload, workload.model()
+        self.workload, self.model = workload, workload.model()._specification
         columns = np.column_stack([attribute.on_turns() for attribute in self.model.attributes])
         self.split = len(workload.global_utility)
         designs = (np.ascontiguousarray(part) for part in np.hsplit(columns, [self.split]))
         self.baseline = kind(workload.network, workload.paths, *designs, *settings)
         self.blocks = None
-        if workload.network.topology.n_links > SAMPLE_ABOVE:
+        if workload.network._topology.n_links > SAMPLE_ABOVE:
             self.blocks = np.linspace(0, self.baseline.n_blocks - 2, SAMPLED_BLOCKS).astype(int)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -88,7 +88,7 @@ class Rival:
         weights = None
         if self.blocks is not None:
             weights = np.isin(np.arange(len(paths)), self.baseline.paths_in(self.blocks)) * 1.0
-        with likelihood.objective(weights) as objective:
+        with likelihood._prepared.objective(weights) as objective:
             ours = objective(theta)
         value, gradient = self(theta)
         gap = max(
@@ -128,16 +128,16 @@ def race(
     baseline, engine = np.median(times, axis=0).tolist()
     value, gradient = likelihood.value_and_gradient(workload.theta)
     return {
-        "links": workload.network.topology.n_links,
+        "links": workload.network._topology.n_links,
         "paths": len(workload.paths),
-        "destinations": len(likelihood.trips.stop_start) - 1,
+        "destinations": len(likelihood._prepared.solver.trips.stop_start) - 1,
         "global_utility": workload.global_utility,
         "local_utility": workload.local_utility,
         "fixed": workload.fixed,
         "theta": dict(zip(likelihood.names, workload.theta.tolist(), strict=True)),
         "loglik": value,
         "gradient": gradient.tolist(),
-        "solver": likelihood.method,
+        "solver": likelihood._prepared.solver.name,
         "relative_difference": gap,
         "baseline_is_sampled": rival.blocks is not None,
         "baseline_seconds": baseline,

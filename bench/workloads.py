@@ -12,7 +12,7 @@ import pandas as pd
 import glrl_fast as gl
 from bench import networks
 from glrl_fast import generated
-from glrl_fast.io.writing import write_table
+from glrl_fast.support.csv_writing import write_table
 
 LEFT = "(angle < -0.5236) & (angle > -3.1)"
 BORLANGE_TERMS = {"time": "time", "left": LEFT, "link": "time > 0", "uturn": "abs(angle) > 3.1"}
@@ -56,7 +56,10 @@ class Workload:
         folder.mkdir(parents=True, exist_ok=True)
         write_table(self.network.links.reset_index(), folder / "links.csv")
         write_table(self.paths.to_frame()[["trip_id", "link_id"]], folder / "paths.csv")
-        if len(self.model().design.turn_terms) or self.network.topology.closed.any():
+        if (
+            len(self.model()._specification.problem.design.turn_terms)
+            or self.network._topology.closed.any()
+        ):
             write_table(self.network.turns, folder / "turns.csv")
 
 

@@ -4,18 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from glrl_fast.errors import ConvergenceError, GlrlWarning, InfeasibleError, InputError
-
-__version__ = "0.1.0"
+from glrl_fast.support.version import __version__ as __version__
 
 # Imported on first use, so that `import glrl_fast` and `glrl --help` are instant.
 _MODULE_OF = {
     "Model": "model",
-    "Network": "network",
-    "Paths": "paths",
-    "compare": "estimation.comparison",
-    "cross_validate": "estimation.validation",
-    "likelihood_ratio_test": "estimation.comparison",
-    "load_fit": "estimation.storage",
+    "Network": "network.network",
+    "Paths": "trips.paths",
+    "compare": "fit",
+    "cross_validate": "model",
+    "likelihood_ratio_test": "fit",
+    "load_fit": "model",
     "read_demand": "io",
     "read_network": "io",
     "read_paths": "io",
@@ -41,13 +40,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from glrl_fast.estimation.comparison import compare, likelihood_ratio_test
-    from glrl_fast.estimation.storage import load_fit
-    from glrl_fast.estimation.validation import cross_validate
+    from glrl_fast.fit import compare, likelihood_ratio_test
     from glrl_fast.io import read_demand, read_network, read_paths, read_triplets
-    from glrl_fast.model import Model
-    from glrl_fast.network import Network
-    from glrl_fast.paths import Paths
+    from glrl_fast.model import Model, cross_validate, load_fit
+    from glrl_fast.network.network import Network
+    from glrl_fast.trips.paths import Paths
 
 
 def __getattr__(name: str) -> Any:

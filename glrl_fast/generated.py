@@ -12,9 +12,9 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.special import expit
 
-from glrl_fast.engine.arrays import Floats, Ints
 from glrl_fast.errors import InputError
-from glrl_fast.network import Network
+from glrl_fast.network.network import Network
+from glrl_fast.support.arrays import Floats, Ints
 
 # The paper's Model 2, with greenery about twice as strong, so that a thousand trips show it.
 GLOBAL_UTILITY = {
@@ -85,7 +85,7 @@ def district_demand(
             f"n_destinations must be between 1 and n_trips ({n_trips}), not {n_destinations}."
         )
     trips_each = np.bincount(np.arange(n_trips) % n_destinations)
-    metres = network.column("length")[1] * METRES_PER_UNIT
+    metres = network._column("length")[1] * METRES_PER_UNIT
     return random_demand(network, metres, WALK_METRES, trips_each, seed)
 
 
@@ -130,7 +130,7 @@ def _origins_in_reach(
     network: Network, cost: Floats, reach: tuple[float, float], destinations: Ints
 ) -> Iterator[tuple[int, Ints]]:
     """Each destination that has origins in reach, with those origins."""
-    topology = network.topology
+    topology = network._topology
     n_nodes = topology.n_nodes
     # Links arrive at a copy of each centroid, so that no route passes through one.
     arrival = np.where(topology.closed, n_nodes + topology.closed.cumsum() - 1, np.arange(n_nodes))

@@ -1,28 +1,21 @@
-"""The specification of a route choice model on a network."""
+"""`Model`, and the functions that take or make models. The folders below do the work."""
 
+import os
 from collections.abc import Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from glrl_fast import arguments
-from glrl_fast.attributes import Attribute
-from glrl_fast.engine.arrays import Floats
-from glrl_fast.engine.design import Design
-from glrl_fast.engine.likelihood import Point
-from glrl_fast.errors import InputError, suggest
-from glrl_fast.network import Network
-from glrl_fast.paths import Paths
-
-if TYPE_CHECKING:
-    from glrl_fast.estimation.fit import Fit
-    from glrl_fast.likelihood import Likelihood
-    from glrl_fast.prediction.choice import Choice
-
-SCALES = ("mu_g", "gamma")
-KEYWORDS = ("global_utility", "local_utility", "fixed", "mu_g", "gamma", "mu", "max_links")
-MOST_TERMS = 500
+from glrl_fast.errors import InputError
+from glrl_fast.estimation import estimate, storage, validation
+from glrl_fast.estimation.estimates import Estimates
+from glrl_fast.estimation.likelihood import Likelihood
+from glrl_fast.estimation.objective import Prepared
+from glrl_fast.fit import Fit
+from glrl_fast.network.network import Network
+from glrl_fast.prediction.choice import Choice
+from glrl_fast.prediction.predictor import Predictor
+from glrl_fast.specification.model import KEYWORDS, Specification
+from glrl_fast.support import arguments
+from glrl_fast.trips.paths import Paths
 
 
 class Model:
@@ -34,6 +27,8 @@ class Model:
     and `gamma` (its discount factor) are numbers or "estimate". `max_links` is an int or
     "observed", and allows only paths of at most that many links. `normalisers` holds values for
     max() and mean() in the expressions, as in another model's attribute of that name.
+
+    Each keyword can be read back as an attribute.
     """
 
     def __init__(
@@ -49,121 +44,42 @@ class Model:
         *,
         normalisers: Mapping[str, float] | None = None,
     ) -> None:
-        arguments.instance(network, "network", Network, "See read_network and Network.from_links.")
-        self.global_utility = arguments.by_name(global_utility, "global_utility")
-        self.local_utility = arguments.by_name(local_utility, "local_utility")
-        self.terms = [*self.global_utility, *self.local_utility]
-        self._check_names()
-        self.fixed = {
-            name: arguments.number(value, f"The fixed value of {name!r}")
-            for name, value in arguments.by_name(fixed, "fixed").items()
-        }
-        for name in self.fixed.keys() - self.terms:
-            remedy = f"Write {name}=… instead." if name in KEYWORDS else suggest(name, self.terms)
-            raise InputError(
-                f"fixed names {name!r}, which is not a term of global_utility or local_utility. "
-                f"{remedy}"
-            )
-        self.mu = arguments.number(mu, "mu", above=0)
-        self.mu_g = _scale(mu_g, "mu_g", np.inf)
-        self.gamma = _scale(gamma, "gamma", 1.0)
-        self.max_links = max_links
-        if max_links is not None and not (isinstance(max_links, str) and max_links == "observed"):
-            self.max_links = arguments.whole_number(max_links, 'max_links, unless "observed",', 1)
+        given = locals()
+        self._adopt(Specification(network, {key: given[key] for key in KEYWORDS}, normalisers))
 
-        settings = {**self.fixed, "mu_g": self.mu_g, "gamma": self.gamma}
-        held = [settings.get(name, "estimate") for name in (*self.terms, *SCALES)]
-        self.free = np.flatnonzero([value == "estimate" for value in held])
-        self.names = [(*self.terms, *SCALES)[index] for index in self.free]
-        self._held = np.array([np.nan if value == "estimate" else value for value in held])
-        self.network = network
-        self.normalisers = {
-            text: arguments.number(value, f"The normaliser {text}")
-            for text, value in arguments.by_name(normalisers, "normalisers").items()
-        }
-        self.attributes = [
-            Attribute(name, text, network, self.normalisers, name in self.local_utility)
-            for name, text in (self.global_utility | self.local_utility).items()
-        ]
+    def _adopt(self, specification: Specification) -> "Model":
+        self._specification = specification
+        vars(self).update(specification.keywords())
+        return self
 
-    def _check_names(self) -> None:
-        if not 1 <= len(self.terms) <= MOST_TERMS:
-            raise InputError(
-                f"A model has from 1 to {MOST_TERMS} terms, such as "
-                f"global_utility={{'len': 'length'}}; this one has {len(self.terms):,}."
-            )
-        for name in self.terms:
-            if name in (*SCALES, "mu"):
-                raise InputError(f"{name!r} is the name of a scale parameter. Rename the term.")
-            if name in self.global_utility and name in self.local_utility:
-                raise InputError(
-                    f"{name!r} names both a global and a local term. "
-                    f"Rename one, for example to {name + '_local'!r}."
-                )
+    @staticmethod
+    def _fitted(estimates: Estimates) -> "Fit[Model]":
+        return Fit(Model.__new__(Model)._adopt(estimates.model), estimates)
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{key}={value!r}" for key, value in self.specification().items())
-        return f"Model({settings})"
-
-    def specification(self) -> dict[str, Any]:
-        """The keywords that build this model again."""
-        settings = {key: getattr(self, key) for key in KEYWORDS}
-        return {
-            key: dict(value) if isinstance(value, dict) else value
-            for key, value in settings.items()
-        }
-
-    def variant(self, network: Network | None = None, **changes: Any) -> "Model":
-        """This model on another network or with other keywords, and the same normalisers."""
-        network = self.network if network is None else network
-        return Model(network, **(self.specification() | changes), normalisers=self.normalisers)
-
-    def group_of(self, name: str) -> str:
-        return "scale" if name in SCALES else "local" if name in self.local_utility else "global"
+        settings = self._specification.keywords().items()
+        return f"Model({', '.join(f'{key}={value!r}' for key, value in settings)})"
 
     @property
-    def trip_columns(self) -> list[str]:
-        return list(dict.fromkeys(c for each in self.attributes for c in each.trip_columns))
+    def network(self) -> Network:
+        """The network whose columns the terms use."""
+        return self._specification.network
 
     @property
-    def is_plain(self) -> bool:
-        """Whether travellers follow the global probabilities, as in plain recursive logit."""
-        return not self.local_utility and self.mu_g == self.mu and self.gamma == 1.0
+    def names(self) -> list[str]:
+        """The free parameters, in the order of every vector: global, local, then the scales."""
+        return list(self._specification.names)
 
-    @cached_property
-    def design(self) -> Design:
-        """The global attributes as the engine takes them."""
-        multiples = np.zeros(len(self.terms))
-        by_level: dict[str, dict[int, Floats]] = {"link": {}, "turn": {}}
-        for index, attribute in enumerate(self.attributes[: len(self.global_utility)]):
-            if attribute.level == "link":
-                by_level["link"][index] = attribute.on_links()
-            elif attribute.uturn_multiple is None:
-                by_level["turn"][index] = attribute.on_turns()
-            else:
-                multiples[index] = attribute.uturn_multiple
-        link, turn = by_level["link"], by_level["turn"]
-        return Design(
-            np.array(list(link), int),
-            np.array(list(link.values())).reshape(len(link), self.network.topology.n_links),
-            np.array(list(turn), int),
-            np.array(list(turn.values())) if turn else np.empty((0, 0)),
-            multiples,
-        )
-
-    def point(self, theta: Floats) -> Point:
-        """The free parameters, filled out with the fixed ones."""
-        values = self._held.copy()
-        values[self.free] = theta
-        return Point(values[:-2], self.mu, float(values[-2]), float(values[-1]))
+    @property
+    def normalisers(self) -> dict[str, float]:
+        """The values of max() and mean(). Pass them to another model to keep them."""
+        return self._specification.normalisers
 
     def likelihood(
         self, paths: Paths, threads: int | None = None, solver: str = "auto"
-    ) -> "Likelihood":
+    ) -> Likelihood:
         """The log-likelihood of these paths, prepared once to be called often."""
-        from glrl_fast.likelihood import Likelihood
-
-        return Likelihood(self, paths, threads, solver)
+        return Likelihood(Prepared(self._specification, paths, threads, solver))
 
     def fit(
         self,
@@ -174,26 +90,48 @@ class Model:
         solver: str = "auto",
         max_iterations: int = 500,
         progress: bool | None = None,
-    ) -> "Fit":
+    ) -> "Fit[Model]":
         """Maximum-likelihood estimates.
 
         `start` is None, values for some or all parameters, or "prism". `bounds` maps names to
         (lower, upper), with None for no bound. `progress` shows a long fit's iterations on
         standard error; by default it does so on a terminal.
         """
-        from glrl_fast.estimation.estimate import estimate
+        likelihood = Prepared(self._specification, paths, threads, solver)
+        return self._fitted(estimate.estimate(likelihood, start, bounds, max_iterations, progress))
 
-        likelihood = self.likelihood(paths, threads, solver)
-        return estimate(likelihood, start, bounds, max_iterations, progress)
-
-    def at(self, params: Mapping[str, float] | None = None, threads: int | None = None) -> "Choice":
+    def at(self, params: Mapping[str, float] | None = None, threads: int | None = None) -> Choice:
         """The model at these values of all its free parameters, for prediction."""
-        from glrl_fast.prediction.choice import Choice
-
-        return Choice(self, params, threads)
+        return Choice(Predictor(self._specification, params, threads))
 
 
-def _scale(value: Any, name: str, up_to: float) -> float | str:
-    if isinstance(value, str) and value == "estimate":
-        return value
-    return arguments.number(value, f'{name}, unless "estimate",', 0, up_to)
+def load_fit(path: str | os.PathLike[str], network: Network) -> Fit[Model]:
+    """A saved fit, attached to the network that it was fitted on or to a scenario of it."""
+    return Model._fitted(storage.load(path, network))
+
+
+def cross_validate(
+    models: Mapping[str, Model],
+    paths: Paths,
+    splits: int = 20,
+    test_size: float = 0.2,
+    seed: int = 0,
+    folds: int | None = None,
+    by: str | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> validation.Validation:
+    """Fit each model on part of the paths and score it on the rest.
+
+    There are `splits` random holdouts of `test_size`, or else `folds` that test each path once.
+    `by` names a trips column whose clusters stay on one side. `executor` is a `concurrent.futures`
+    executor or a Dask client.
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise InputError('models must be a dict of models by name, such as {"G": model}.')
+    for name, model in models.items():
+        arguments.instance(model, f"Model {name!r}", Model, "For a fit, pass fit.model.")
+    specifications = {name: model._specification for name, model in models.items()}
+    held_out = validation.split(paths, splits, test_size, seed, folds, by)
+    return validation.validate(specifications, paths, held_out, threads, executor, progress)

@@ -143,10 +143,10 @@ def random_case(
     meeting = np.argwhere(head[:, None] == tail)
     banned = meeting[rng.random(len(meeting)) < 1 / 8] if bans else meeting[:0]
     if centroids or bans:
-        ends = network.topology.tail, network.topology.head
+        ends = network._topology.tail, network._topology.head
         is_closed = network.node_ids.isin(node_ids[closed])
         topology = Topology(*ends, len(is_closed), is_closed, tuple(banned.T))
-        network = replace(network, topology=topology)
+        network = replace(network, _topology=topology)
 
     is_turn = Reference(tail, head, 0.0, closed=closed, banned=banned).is_turn
     walks = [np.flatnonzero(head == dead_end).tolist()]

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 import glrl_fast as gl
 from bench import networks, workloads
 from glrl_fast import generated
-from glrl_fast.engine import memory
+from glrl_fast.engine.runtime import memory
 from tests.samples import district_fit, district_model, district_paths, needs_cholmod
 
 ROOT = Path(__file__).parents[1]
@@ -77,19 +77,19 @@ def test_results_do_not_depend_on_the_number_of_threads(grid, settings, solver):
                 *likelihood.per_path(grid.theta),
             ]
         )
-    assert likelihood.engine.observations.n_groups >= 4
+    assert likelihood._prepared.solver.observations.n_groups >= 4
     assert results[0] == results[1] == results[2]
 
 
 def test_blocks_can_fall_to_different_solvers(grid):
     """One trip turns round in a dead end, which only its own block need solve over links."""
-    topology = grid.network.topology
+    topology = grid.network._topology
     dead_end = int(np.flatnonzero(np.diff(topology.turn_start) == 1)[0])
     back = topology.turn_to[topology.turn_start[dead_end]]
     onward = topology.turn_to[(topology.turn_from == back) & ~topology.is_uturn][0]
     detour = grid.network.link_ids[[dead_end, back, onward]].tolist()
     paths = gl.Paths.from_sequences(grid.network, [*grid.paths.sequences(), detour])
-    with grid.model().likelihood(paths).objective() as objective:
+    with grid.model().likelihood(paths)._prepared.objective() as objective:
         mixed = objective(grid.theta, per_path=True)
     plain = grid.model().likelihood(paths, solver="lu-links")
     assert mixed.solvers == ("lu-nodes", "lu-links")
@@ -99,14 +99,14 @@ def test_blocks_can_fall_to_different_solvers(grid):
 
 @pytest.mark.parametrize("settings", [{}, {"gamma": 0.9}, {"max_links": "observed"}], ids=str)
 def test_memory_is_bounded_as_destinations_grow(settings, monkeypatch):
-    monkeypatch.setattr("glrl_fast.engine.discounted.WARM_START_FLOATS", 2**18)
+    monkeypatch.setattr("glrl_fast.engine.solvers.discounted.WARM_START_FLOATS", 2**18)
     monkeypatch.setattr("glrl_fast.engine.observations.MOST_GROUPS", 4)
     network, peaks = networks.grid(45), []
     for n_destinations in (180, 1800):
         workload = workloads.on_network(network, n_destinations, 1).plain()
         likelihood = workload.model(**settings).likelihood(workload.paths, threads=1)
         likelihood.value(workload.theta)
-        likelihood.release_memory()
+        likelihood._prepared.release_memory()
         tracemalloc.start()
         likelihood.value_and_gradient(workload.theta)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -6,8 +6,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import eigs
 
 from glrl_fast import InputError
-from glrl_fast.attributes import Attribute
 from glrl_fast.generated import FIXED, GLOBAL_UTILITY, TRUE_PARAMS, district, district_demand
+from glrl_fast.specification.attributes import Attribute
 
 
 @pytest.fixture(scope="module", params=[0, 1, 2])
@@ -16,7 +16,7 @@ def network(request):
 
 
 def metres_between_nodes(network):
-    ends = network.topology.tail, network.topology.head
+    ends = network._topology.tail, network._topology.head
     return sparse.csr_matrix((10 * network.links["length"].to_numpy(), ends))
 
 
@@ -42,14 +42,14 @@ def test_attributes_are_in_the_stated_units(network):
 
 
 def test_greenery_carries_on_along_a_road(network):
-    topology, green = network.topology, network.links["green"].to_numpy()
-    straight = np.abs(network.column("turn_angle")[1]) < 20
+    topology, green = network._topology, network.links["green"].to_numpy()
+    straight = np.abs(network._column("turn_angle")[1]) < 20
     pairs = green[topology.turn_from[straight]], green[topology.turn_to[straight]]
     assert np.corrcoef(pairs)[0, 1] > 0.8
 
 
 def test_the_true_model_is_well_inside_the_feasible_region(network):
-    beta, topology = TRUE_PARAMS | FIXED, network.topology
+    beta, topology = TRUE_PARAMS | FIXED, network._topology
     utility = sum(
         beta[name] * Attribute(name, text, network, {}, False).on_turns()
         for name, text in GLOBAL_UTILITY.items()

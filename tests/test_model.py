@@ -39,7 +39,7 @@ def test_bad_specifications(keywords, message):
 def test_parameters_are_global_then_local_then_scale():
     model = district_model(gamma="estimate", mu_g="estimate")
     assert model.names == ["len", "cross", "walk", "green", "mu_g", "gamma"]
-    assert gl.Model(model.network, **model.specification()).names == model.names
+    assert gl.Model(model.network, **model._specification.keywords()).names == model.names
 
 
 def test_bad_arguments_of_the_likelihood():
@@ -73,7 +73,7 @@ def test_a_path_beyond_the_prism_is_named():
         ({"symmetric": True, "centroids": True}, {}, "centroids"),
         ({"symmetric": True, "bans": True}, {}, "banned turns"),
         ({"symmetric": True, "destination": "link"}, {}, "destinations are links"),
-        ({"symmetric": True}, {"gamma": 0.9}, "not linear"),
+        ({"symmetric": True}, {"gamma": 0.9}, "does not handle gamma"),
         ({"symmetric": True}, {"global_utility": {"u": "uturn * cost"}}, "'u' depends on the turn"),
         ({"symmetric": True}, {"global_utility": {"s": "source"}}, "'s' differs between link"),
     ],

@@ -137,7 +137,7 @@ def test_tntp_demand_is_conserved(data, name, local):
     starting, ending = (by_node(demand["flow"], demand[end]) for end in ("origin", "destination"))
     tolerance = 1e-9 * demand["flow"].max()
     assert_allclose(leaving - entering, starting - ending, atol=tolerance)
-    closed = network.topology.closed
+    closed = network._topology.closed
     assert_allclose(leaving[closed], starting[closed], atol=tolerance)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glrl_fast.attributes import Attribute
+from glrl_fast.specification.attributes import Attribute
 from tests.cases import TERMS, random_case
 from tests.reference import Reference, log_sum
 
@@ -107,7 +107,7 @@ def test_closed_nodes_and_banned_turns_leave_one_route():
 @pytest.mark.parametrize("seed", range(4))
 def test_cases_compute_the_attributes_that_the_package_does(seed):
     case = random_case(seed, seed % 2, turn_term=True, centroids=seed > 1, bans=seed > 0)
-    topology, expected = case.network.topology, case.attributes(rain=0.5)
+    topology, expected = case.network._topology, case.attributes(rain=0.5)
     is_turn = case.reference(GLOBAL).is_turn
     assert np.array_equal(np.nonzero(is_turn), (topology.turn_from, topology.turn_to))
     moves = topology.turn_to, np.arange(topology.n_turns)

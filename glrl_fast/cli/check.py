@@ -9,17 +9,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from glrl_fast.attributes import Attribute
 from glrl_fast.cli import console, inputs
 from glrl_fast.cli.console import Status
 from glrl_fast.cli.outputs import check_outputs, require_csv
-from glrl_fast.columns import plain
-from glrl_fast.engine.arrays import Flags
 from glrl_fast.engine.reachability import strong_components
 from glrl_fast.errors import InputError, first_few
-from glrl_fast.io.writing import write_table
-from glrl_fast.network import Network
-from glrl_fast.paths import Paths
+from glrl_fast.network.network import Network
+from glrl_fast.specification.attributes import Attribute
+from glrl_fast.support.arrays import Flags
+from glrl_fast.support.columns import plain
+from glrl_fast.support.csv_writing import write_table
+from glrl_fast.trips.paths import Paths
 
 Facts = Iterator[tuple[str, str]]
 
@@ -68,7 +68,7 @@ def _links(network: Network, which: Flags) -> str:
 
 
 def _sizes(network: Network) -> Facts:
-    topology = network.topology
+    topology = network._topology
     centroids = f", of which {topology.closed.sum():,} centroids" if topology.closed.any() else ""
     yield "Links", f"{topology.n_links:,}"
     yield "Nodes", f"{topology.n_nodes:,}{centroids}"
@@ -76,9 +76,9 @@ def _sizes(network: Network) -> Facts:
     if network.link_shapes() is None:
         yield "Coordinates", "none"
     else:
-        guess = "longitude and latitude, it seems" if network.is_geographic else "planar"
+        guess = "longitude and latitude, it seems" if network._is_geographic else "planar"
         yield "Coordinates", str(network.crs or guess)
-    names = [name for name in network.column_names if name not in ("source", "target")]
+    names = [name for name in network._column_names if name not in ("source", "target")]
     yield "Attributes", first_few(names, len(names), 40)
     gaps = network.links.isna().sum()
     if len(gaps := gaps[gaps > 0]):
@@ -86,7 +86,7 @@ def _sizes(network: Network) -> Facts:
 
 
 def _connectivity(network: Network) -> Facts:
-    topology = network.topology
+    topology = network._topology
     part, is_cyclic = strong_components(topology.n_links, topology.turn_from, topology.turn_to)
     if not is_cyclic.any():
         yield "Cycles", "none: no link can be reached from itself"
@@ -106,7 +106,7 @@ def _connectivity(network: Network) -> Facts:
 
 
 def _reached(network: Network, core: Flags, backwards: bool) -> Flags:
-    topology = network.topology
+    topology = network._topology
     turns = sparse.csr_array(
         (np.ones(topology.n_turns), (topology.turn_from, topology.turn_to)), (len(core),) * 2
     )
@@ -115,11 +115,11 @@ def _reached(network: Network, core: Flags, backwards: bool) -> Flags:
 
 
 def _cycles(network: Network, costs: list[str] | None) -> Facts:
-    usual = [name for name in network.column_names if plain(name) in _COSTS]
+    usual = [name for name in network._column_names if plain(name) in _COSTS]
     if not costs and not usual:
         yield "Not checked", "no column has the usual name of a cost; name one with --cost"
     for cost in costs or usual:
-        expression = f"`{cost}`" if cost in network.column_names else cost
+        expression = f"`{cost}`" if cost in network._column_names else cost
         try:
             free = Attribute(cost, expression, network, {}, False).on_turns() <= 0
         except InputError as error:
@@ -128,7 +128,7 @@ def _cycles(network: Network, costs: list[str] | None) -> Facts:
             yield cost, f"not checked. {error}"
             continue
         on_any = _on_cycles(network, free)
-        without_uturns = _on_cycles(network, free & ~network.topology.is_uturn)
+        without_uturns = _on_cycles(network, free & ~network._topology.is_uturn)
         if without_uturns.any():
             advice = "A model needs another cost there, such as a link constant."
             yield cost, f"{_links(network, on_any)}. {advice}"
@@ -140,7 +140,7 @@ def _cycles(network: Network, costs: list[str] | None) -> Facts:
 
 
 def _on_cycles(network: Network, turns: Flags) -> Flags:
-    topology = network.topology
+    topology = network._topology
     part, is_cyclic = strong_components(
         topology.n_links, topology.turn_from[turns], topology.turn_to[turns]
     )
@@ -148,10 +148,10 @@ def _on_cycles(network: Network, turns: Flags) -> Flags:
 
 
 def _trips(paths: Paths) -> Facts:
-    lengths = np.diff(paths.start)
+    lengths = np.diff(paths._start)
     yield "Usable", f"{len(paths):,} of {len(paths) + len(paths.dropped):,}"
     yield "Links per trip", f"{lengths.min():,} to {lengths.max():,}, mean {lengths.mean():.1f}"
-    yield "Destinations", f"{len(paths.stop_sets()[1]) - 1:,}"
+    yield "Destinations", f"{len(paths._stop_sets()[1]) - 1:,}"
     yield "Attributes", first_few(paths.trips, paths.trips.shape[1], 40) or "none"
     yield "Faulty", f"{len(paths.dropped):,}"
     for reason, rows in paths.dropped.groupby("reason", sort=False):

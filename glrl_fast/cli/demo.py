@@ -10,13 +10,14 @@ from typing import Any
 
 import pandas as pd
 
-from glrl_fast import files, generated
+from glrl_fast import generated
 from glrl_fast.cli import console
 from glrl_fast.cli.console import Status, timed
 from glrl_fast.errors import InputError
-from glrl_fast.io.writing import write_table
 from glrl_fast.model import Model
-from glrl_fast.paths import Paths
+from glrl_fast.support import files
+from glrl_fast.support.csv_writing import write_table
+from glrl_fast.trips.paths import Paths
 
 _MODELS: dict[str, dict[str, Any]] = {
     "global": {

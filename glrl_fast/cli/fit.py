@@ -3,15 +3,15 @@
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
-from glrl_fast import files
 from glrl_fast.cli import console, inputs
 from glrl_fast.cli.console import Status, timed
 from glrl_fast.cli.outputs import check_outputs, require_csv
 from glrl_fast.errors import InputError, warn
 from glrl_fast.estimation import inference
-from glrl_fast.estimation.fit import Fit
-from glrl_fast.io.writing import write_table
+from glrl_fast.fit import Fit
 from glrl_fast.report import text
+from glrl_fast.support import files
+from glrl_fast.support.csv_writing import write_table
 
 if TYPE_CHECKING:
     from glrl_fast.estimation.bootstrap import Bootstrap
@@ -44,10 +44,8 @@ def run(args: Namespace) -> Status:
     if args.table:
         _write_estimates(fit, bootstrap, args.table, errors)
     if args.report:
-        from glrl_fast.report.html import write_report
-
         with timed(f"Wrote {args.report}"):
-            write_report(fit, args.report, paths, bootstrap, **errors)
+            fit.report(args.report, paths, bootstrap, **errors)
     return Status.DONE if fit.converged else Status.NOT_CONVERGED
 
 

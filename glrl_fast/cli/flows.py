@@ -8,7 +8,8 @@ from glrl_fast.cli.console import Status, timed
 from glrl_fast.cli.options import DEMAND_ENDS, keywords
 from glrl_fast.cli.outputs import require_csv
 from glrl_fast.cli.predicting import conclude, read_choice_and_demand
-from glrl_fast.io.writing import write_geojson, write_table
+from glrl_fast.io.writing import write_geojson
+from glrl_fast.support.csv_writing import write_table
 
 
 def run(args: Namespace) -> Status:
@@ -16,7 +17,7 @@ def run(args: Namespace) -> Status:
     if not as_geojson:
         require_csv("--out", args.out, " or .geojson")
     choice, demand, converged = read_choice_and_demand(args)
-    network = choice.model.network
+    network = choice._predictor.model.network
     table = network.links[["source", "target"]]
     if as_geojson:
         with TemporaryDirectory() as folder:  # unusable coordinates must not cost the prediction

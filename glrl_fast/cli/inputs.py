@@ -13,9 +13,9 @@ from glrl_fast.cli.options import GENERAL_FLAGS, keywords
 from glrl_fast.cli.wording import in_flags
 from glrl_fast.errors import InputError
 from glrl_fast.model import Model
-from glrl_fast.naming import naming
-from glrl_fast.network import Network
-from glrl_fast.paths import Paths
+from glrl_fast.network.network import Network
+from glrl_fast.support.naming import naming
+from glrl_fast.trips.paths import Paths
 
 _TRIPLET_KEYWORDS = ("origin", "destination", "on_error")
 _NO_CODE_PAGE = {", or name its code page, as in encoding='cp932'": ""}

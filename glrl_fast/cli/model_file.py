@@ -5,9 +5,10 @@ import tomllib
 from typing import Any
 
 from glrl_fast.errors import InputError, suggest
-from glrl_fast.io.text import FileName, read_text
-from glrl_fast.model import KEYWORDS
-from glrl_fast.naming import naming
+from glrl_fast.io.text import read_text
+from glrl_fast.specification.model import KEYWORDS
+from glrl_fast.support.files import FileName
+from glrl_fast.support.naming import naming
 
 _TABLES = ("global_utility", "local_utility", "fixed")
 _EXAMPLE = "`glrl fit --help` shows a model file."

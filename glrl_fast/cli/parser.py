@@ -6,9 +6,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NoReturn
 
-from glrl_fast import __version__
 from glrl_fast.cli import options
 from glrl_fast.errors import suggest
+from glrl_fast.support.version import __version__
 
 MODEL_EXAMPLE = """\
 A model file is TOML. Settings come first, then the tables:

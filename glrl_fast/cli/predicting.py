@@ -9,8 +9,8 @@ from glrl_fast.cli.console import Status, timed
 from glrl_fast.cli.mixups import expecting
 from glrl_fast.cli.outputs import check_outputs
 from glrl_fast.errors import InputError
-from glrl_fast.estimation.storage import load_fit
 from glrl_fast.io.text import as_path
+from glrl_fast.model import load_fit
 from glrl_fast.prediction.choice import Choice
 
 

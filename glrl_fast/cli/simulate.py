@@ -16,5 +16,5 @@ def run(args: Namespace) -> Status:
     paths.write(args.out)
     return conclude(
         converged,
-        f"Wrote {args.out}: {len(paths):,} trips, {len(paths.link_index):,} links in all.",
+        f"Wrote {args.out}: {len(paths):,} trips, {len(paths._link_index):,} links in all.",
     )

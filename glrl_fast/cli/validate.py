@@ -7,9 +7,9 @@ from glrl_fast.cli import console, inputs
 from glrl_fast.cli.console import Status, timed
 from glrl_fast.cli.outputs import check_outputs, require_csv
 from glrl_fast.errors import InputError
-from glrl_fast.estimation.validation import cross_validate
-from glrl_fast.io.writing import write_table
+from glrl_fast.model import cross_validate
 from glrl_fast.report.text import figure
+from glrl_fast.support.csv_writing import write_table
 
 
 def run(args: Namespace) -> Status:

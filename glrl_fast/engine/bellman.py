@@ -4,18 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine import threads
-from glrl_fast.engine.arrays import Flags, Floats, Ints
-from glrl_fast.engine.assembly import turn_weights, utility_gradient
 from glrl_fast.engine.choices import Tally
-from glrl_fast.engine.compiling import inlined, subroutine
-from glrl_fast.engine.dense import LOWEST, fill, nothing
 from glrl_fast.engine.design import Utility
-from glrl_fast.engine.memory import Workspace
+from glrl_fast.engine.direct.assembly import turn_weights, utility_gradient
 from glrl_fast.engine.observations import Observations, Stops
 from glrl_fast.engine.reachability import predecessors, spread
-from glrl_fast.engine.simd import LANES, Pointer, Value, at, exp, fma, load, log, maximum, splat
+from glrl_fast.engine.runtime import threads
+from glrl_fast.engine.runtime.compiling import inlined, subroutine
+from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.runtime.simd import (
+    LANES,
+    Pointer,
+    Value,
+    at,
+    exp,
+    fma,
+    load,
+    log,
+    maximum,
+    splat,
+)
+from glrl_fast.engine.sparse.dense import LOWEST, fill, nothing
 from glrl_fast.engine.topology import Topology
+from glrl_fast.support.arrays import Flags, Floats, Ints
 
 
 class Graph(NamedTuple):
@@ -97,7 +108,7 @@ def finite_log(log_z: Value) -> Value:
     return maximum(log_z, splat(LOWEST))
 
 
-class BellmanSolver:
+class BellmanScorer:
     """Runs `score_group`, which adds ∂LL/∂log M (turns,) to its last argument, over the groups."""
 
     def __init__(
@@ -105,6 +116,9 @@ class BellmanSolver:
     ) -> None:
         self.name, self.topology, self.observations = name, topology, observations
         self.in_logs = in_logs
+
+    def begin(self, graph: Graph, workspace: Workspace) -> None:
+        """What an evaluation does once, before the groups."""
 
     def score_group(
         self, graph: Graph, tally: Tally, group: int, workspace: Workspace, worker: int, out: Floats
@@ -116,6 +130,7 @@ class BellmanSolver:
     ) -> Utility | None:
         topology, n_groups = self.topology, self.observations.n_groups
         graph = Graph.of(topology, utility, gamma, self.in_logs)
+        self.begin(graph, workspace)
         by_turn = workspace.table("products", n_groups, topology.n_turns)
         by_turn.fill(0.0)
         threads.run(

@@ -11,13 +11,22 @@ where an origin has no z(k).
 import math
 from typing import NamedTuple
 
-from glrl_fast.engine.arrays import Flags, Floats
-from glrl_fast.engine.compiling import inlined, subroutine
-from glrl_fast.engine.dense import fill
 from glrl_fast.engine.design import combine, project
-from glrl_fast.engine.memory import Workspace
 from glrl_fast.engine.observations import Observations, States
-from glrl_fast.engine.simd import LANES, Pointer, at, exp, load_first, log, splat, store_first
+from glrl_fast.engine.runtime.compiling import inlined, subroutine
+from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.runtime.simd import (
+    LANES,
+    Pointer,
+    at,
+    exp,
+    load_first,
+    log,
+    splat,
+    store_first,
+)
+from glrl_fast.engine.sparse.dense import fill
+from glrl_fast.support.arrays import Flags, Floats
 
 # A block is left to a more careful solver if its errors may add up to more than this…
 ERROR_LIMIT = 1e-9

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.arrays import Flags, Floats, Ints
-from glrl_fast.engine.compiling import kernel, subroutine
-from glrl_fast.engine.simd import LANES, at, fma, load_first, splat, store_first, total
+from glrl_fast.engine.runtime.compiling import kernel, subroutine
+from glrl_fast.engine.runtime.simd import LANES, at, fma, load_first, splat, store_first, total
+from glrl_fast.support.arrays import Flags, Floats, Ints
 
 STRIP = 2048  # items that stay in the first-level cache while every attribute passes over them
 

@@ -6,42 +6,17 @@ link (or an origin) and a destination. An *entry* is a value of z that some stat
 holds the attributes of one option, and is shared by a group's states on the same link.
 """
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.arrays import Floats, Ints, distinct, expand, owners, starts_of, take_runs
-from glrl_fast.engine.simd import LANES
+from glrl_fast.engine.problem import Trips
+from glrl_fast.engine.runtime.simd import LANES
 from glrl_fast.engine.topology import Topology
+from glrl_fast.support.arrays import Floats, Ints, distinct, expand, owners, starts_of, take_runs
 
 # Groups depend on the data alone, so that sums come out the same on any number of threads.
 MOST_GROUPS = 32
-
-# attribute(link entered, turn or −1 at an origin, path), each an array
-MoveAttribute = Callable[[Ints, Ints, Ints], Floats]
-
-
-class Trips(NamedTuple):
-    start: Ints  # (paths + 1,) into link and turn
-    link: Ints
-    turn: Ints  # by which each link was entered; −1 for first links
-    destination: Ints  # (paths,)
-    stop_start: Ints  # (destinations + 1,) into stop_link
-    stop_link: Ints
-    chooses_first_link: bool
-    kind: Ints  # (paths,) equal where the trips' own attributes are
-
-    def first_links(self, topology: Topology) -> tuple[Ints, Ints]:
-        """The links that each path could have begun with, as a ragged array."""
-        first = self.link[self.start[:-1]]
-        if self.chooses_first_link:
-            return take_runs(topology.out_start, topology.out_links, topology.tail[first])
-        return np.arange(len(first) + 1), first
-
-    def may_stop(self, destination: Ints, link: Ints, n_links: int) -> Ints:
-        stops = owners(self.stop_start).astype(np.int64) * n_links + self.stop_link
-        return np.isin(destination.astype(np.int64) * n_links + link, stops, kind="sort")
 
 
 class Stops(NamedTuple):
@@ -93,7 +68,7 @@ def _key(*digits: Ints) -> Ints:
 
 
 class Observations:
-    """`locality` (links,) is near for links that are near. `max_links` is by destination, or None.
+    """`locality` (links,) is near for links that are near.
 
     If the likelihood `telescopes`, the terms of a path's links cancel and only its origin is kept.
     """
@@ -102,13 +77,11 @@ class Observations:
         self,
         topology: Topology,
         trips: Trips,
-        attributes: Sequence[MoveAttribute],
         locality: Ints,
         telescopes: bool,
-        max_links: Ints | None,
         blocks_per_group: int,
     ) -> None:
-        n_links, n_paths = topology.n_links, len(trips.destination)
+        n_links, n_paths, max_links = topology.n_links, len(trips.destination), trips.max_links
         by_rank = np.argsort(
             np.minimum.reduceat(locality[trips.stop_link], trips.stop_start[:-1]), kind="stable"
         )
@@ -147,11 +120,11 @@ class Observations:
         slot_move = expand(move_start[place[sharing]], n_moves[sharing])
         slot_turn = np.where(slot_move < topology.n_turns, slot_move, -1)
         slot_path = np.repeat(path[sharing], n_moves[sharing])
-        slot_attributes = _tabulate(attributes, trips, move_link[slot_move], slot_turn, slot_path)
-        self.path_attributes = np.zeros((len(attributes), n_paths))
-        for j, attribute in enumerate(attributes):  # one at a time, as there are many steps
-            along = _tabulate([attribute], trips, trips.link, trips.turn, owners(trips.start))
-            self.path_attributes[j] = np.add.reduceat(along[0], trips.start[:-1])
+        slot_attributes = np.empty((len(trips.attributes), len(slot_move)))
+        for j, attribute in enumerate(trips.attributes):
+            slot_attributes[j] = trips.tabulate(
+                attribute, move_link[slot_move], slot_turn, slot_path
+            )
 
         n_options = np.where(stage > 0, n_moves, 0)  # on a prism's last link one can only stop
         option_start = starts_of(n_options)
@@ -193,15 +166,3 @@ class Observations:
 
     def sum_over_paths(self, by_state: Floats) -> Floats:
         return np.add.reduceat(by_state.take(self.state_of_step), self.step_start[:-1])
-
-
-def _tabulate(
-    attributes: Sequence[MoveAttribute], trips: Trips, link: Ints, turn: Ints, path: Ints
-) -> Floats:
-    """Attributes (K, moves). They are zero on a first link that is given, not chosen."""
-    chosen = slice(None) if trips.chooses_first_link else np.flatnonzero(turn >= 0)
-    table = np.zeros((len(attributes), len(link)))
-    moves = link[chosen], turn[chosen], path[chosen]
-    for j, attribute in enumerate(attributes):
-        table[j, chosen] = attribute(*moves)
-    return table

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from glrl_fast.engine.arrays import Flags, Ints, group_by, owners, take_runs
-from glrl_fast.engine.compiling import kernel, subroutine
-from glrl_fast.engine.simd import at
+from glrl_fast.engine.runtime.compiling import kernel, subroutine
+from glrl_fast.engine.runtime.simd import at
 from glrl_fast.engine.topology import Topology
+from glrl_fast.support.arrays import Flags, Ints, group_by, owners, take_runs
 
 FAR = 2**30  # the depth of what has not been reached
 

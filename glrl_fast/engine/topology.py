@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from glrl_fast.engine.arrays import Flags, Ints, group_by, owners, starts_of, take_runs
+from glrl_fast.support.arrays import Flags, Ints, group_by, owners, starts_of, take_runs
 
 Derived = TypeVar("Derived")
 

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine import threads
-from glrl_fast.engine.arrays import Flags, Floats, Ints, take_runs
-from glrl_fast.engine.assembly import LinkSystem
-from glrl_fast.engine.compiling import allocating_kernel, kernel, subroutine
-from glrl_fast.engine.factorization import Factor, factorize
-from glrl_fast.engine.memory import Workspace, require_memory
-from glrl_fast.engine.simd import LANES
-from glrl_fast.engine.sweeps import solve
+from glrl_fast.engine.direct.assembly import LinkSystem
+from glrl_fast.engine.runtime import threads
+from glrl_fast.engine.runtime.compiling import allocating_kernel, kernel, subroutine
+from glrl_fast.engine.runtime.memory import Workspace, require_memory
+from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.engine.sparse.factorization import factorize
+from glrl_fast.engine.sparse.sweeps import solve
 from glrl_fast.engine.topology import Topology
 from glrl_fast.engine.values import Values
+from glrl_fast.support.arrays import Flags, Floats, Ints, take_runs
 
 CONSERVATION = 1e-9  # the share of travellers that rounding may lose or create
 NOBODY = 1e-14  # a share of travellers that is too small to count
@@ -118,26 +118,6 @@ def departures(party: Party, values: Values) -> tuple[Ints, Floats]:
     if np.isnan(stop).any():
         raise Uncertain(np.isnan(stop))
     return links, share * np.repeat(party.counts, np.diff(start))
-
-
-def global_flows(
-    topology: Topology, factor: Factor, parties: list[Party], values: Values
-) -> Floats:
-    """Flows (links,) of parties with the global probabilities, which the factor serves as it is:
-
-    f = z·(I − M)⁻ᵀ (departures / z)
-    """
-    z, x = values.z[0], np.zeros(values.z.shape[1])
-    for party in parties:
-        links, flows = departures(party, values)
-        np.add.at(x, values.row[links] * LANES + party.lane, flows)
-    with np.errstate(all="ignore"):
-        x = np.where(x > 0, np.log(x) - z, -np.inf) if factor.in_logs else np.where(x > 0, x / z, 0)
-        solve(topology.derived(LinkSystem).structure, factor, x, transposed=True)
-        by_row = (np.exp(x + z) if factor.in_logs else x * z).reshape(-1, LANES).sum(axis=1)
-    if not np.isfinite(by_row).all():
-        raise Uncertain
-    return by_row[values.row]
 
 
 def party_flows(

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast import arguments
-from glrl_fast.engine.arrays import Ints
+from glrl_fast.engine.runtime.threads import ThreadCount
 from glrl_fast.errors import first_few, warn
 from glrl_fast.estimation import inference
-from glrl_fast.estimation.fit import Fit
-from glrl_fast.estimation.progress import progress_bar
+from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.estimation.refit import Outcome, Refitter
 from glrl_fast.estimation.workers import run_all
+from glrl_fast.support import arguments
+from glrl_fast.support.arrays import Ints
+from glrl_fast.support.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,7 +23,7 @@ class Bootstrap:
     `failures`; every statistic leaves it out.
     """
 
-    fit: Fit
+    _fit: Estimates
     params: pd.DataFrame
     failures: pd.Series
     seed: int
@@ -30,29 +31,31 @@ class Bootstrap:
 
     @property
     def n_failed(self) -> int:
+        """The number of replicates that failed."""
         return len(self.failures)
 
     def std_errors(self) -> pd.Series:
+        """The replicates' standard deviations; NaN where the fit has no valid error."""
         errors = self.params.std().rename("std_error")
-        return errors.mask(errors.index.isin(self.fit.diagnostics.without_errors))
+        return errors.mask(errors.index.isin(self._fit.diagnostics.without_errors))
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """The fit's table, with bootstrap errors, percentile intervals and the mean."""
         errors = self.std_errors()
         lower, upper = (bound.mask(errors.isna()) for bound in _percentiles(self.params, level))
-        table = inference.coefficient_table(self.fit.model, self.fit.params, errors, lower, upper)
+        table = inference.coefficient_table(self._fit.model, self._fit.params, errors, lower, upper)
         return table.assign(mean=self.params.mean())
 
     def ratio(
         self, numerator: str, denominator: str, scale: float = 1.0, level: float = 0.95
     ) -> inference.Ratio:
         """The fit's scale × numerator / denominator, with a percentile interval."""
-        estimate = self.fit.ratio(numerator, denominator, scale).estimate
+        estimate = self._fit.ratio(numerator, denominator, scale).estimate
         values = self.params.dropna().copy()
-        for name, value in self.fit.model.fixed.items():
+        for name, value in self._fit.model.fixed.items():
             values[name] = value
         ratios = scale * values[numerator] / values[denominator]
-        if len(ratios) < 2 or {numerator, denominator} & set(self.fit.diagnostics.without_errors):
+        if len(ratios) < 2 or {numerator, denominator} & set(self._fit.diagnostics.without_errors):
             return inference.Ratio(estimate, np.nan, np.nan, np.nan)
         return inference.Ratio(estimate, *map(float, (ratios.std(), *_percentiles(ratios, level))))
 
@@ -76,7 +79,7 @@ def _replicate(problem: tuple[Refitter, Ints, int], index: int) -> Outcome:
 
 
 def bootstrap(
-    fit: Fit,
+    fit: Estimates,
     replicates: int,
     seed: int,
     threads: int | None,
@@ -87,7 +90,7 @@ def bootstrap(
     replicates = arguments.whole_number(replicates, "The number of replicates", 1, 10**6)
     seed, refit = arguments.random_seed(seed), Refitter(fit, "The bootstrap")
     paths = refit.likelihood.paths
-    threads = refit.likelihood.threads if threads is None else arguments.thread_count(threads)
+    threads = refit.likelihood.threads if threads is None else ThreadCount(threads)
     units = np.arange(len(paths)) if by is None else inference.clusters(paths, by)
     bar = progress_bar(progress, "Bootstrap", "replicates", replicates)
     outcomes = run_all(_replicate, (refit, units, seed), range(replicates), threads, executor, bar)

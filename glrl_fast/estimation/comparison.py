@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from glrl_fast import arguments
 from glrl_fast.errors import InputError, warn
-from glrl_fast.estimation.fit import Fit
+from glrl_fast.estimation.estimates import Estimates
 
 
 class LikelihoodRatioTest(NamedTuple):
@@ -16,18 +15,14 @@ class LikelihoodRatioTest(NamedTuple):
     p_value: float
 
 
-def _check(fits: Mapping[str, Fit]) -> bool:
+def _same_data(fits: Mapping[str, Estimates]) -> bool:
     """Whether all are fits of the same paths, with the same weights and conventions."""
-    for name, fit in fits.items():
-        arguments.instance(fit, repr(name), Fit, "Pass the result of model.fit(paths).")
     return len({fit.data for fit in fits.values()}) == 1
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def compare(fits: Mapping[str, Estimates]) -> pd.DataFrame:
     """A row per fit: its measures of fit, then its estimates."""
-    if not isinstance(fits, Mapping) or not fits:
-        raise InputError('compare takes a dict of fits by name, such as {"G": fit}.')
-    if not _check(fits):
+    if not _same_data(fits):
         warn("These fits are of different data, so their likelihoods, AIC and BIC do not compare.")
     measures = ("loglik", "aic", "bic", "adjusted_rho_squared", "n_paths", "converged")
     rows = [
@@ -39,7 +34,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return pd.DataFrame(rows).join(estimates).set_axis(pd.Index(list(fits), name="model"))
 
 
-def _why_not_nested(restricted: Fit, full: Fit) -> str | None:
+def _why_not_nested(restricted: Estimates, full: Estimates) -> str | None:
     small, large = restricted.model, full.model
     for side in ("global_utility", "local_utility"):
         offered = {"".join(text.split()) for text in getattr(large, side).values()}
@@ -52,12 +47,12 @@ def _why_not_nested(restricted: Fit, full: Fit) -> str | None:
     return None
 
 
-def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatioTest:
+def likelihood_ratio_test(restricted: Estimates, full: Estimates) -> LikelihoodRatioTest:
     """Test a model against a larger one that contains it: χ² = 2·(the gain in log-likelihood)."""
     from scipy.special import chdtrc
 
     fits = {"restricted": restricted, "full": full}
-    if not _check(fits):
+    if not _same_data(fits):
         raise InputError(
             "The two fits are of different data: their paths, weights, network or origin and "
             "destination conventions differ. Fit both models to the same Paths."

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.arrays import Flags, Floats
+from glrl_fast.estimation.objective import Objective
 from glrl_fast.estimation.optimizer import Box, Position
 from glrl_fast.estimation.starting import natural_box, try_start
-from glrl_fast.likelihood import Objective
+from glrl_fast.support.arrays import Flags, Floats
 
 TOLERANCE = 1e-6  # on gᵀ H⁻¹ g: the top is within a thousandth of a standard error
 

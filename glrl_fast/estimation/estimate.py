@@ -1,4 +1,4 @@
-"""Maximum likelihood by the nested fixed point: from a prepared likelihood to a `Fit`."""
+"""Maximum likelihood by the nested fixed point: from a prepared likelihood to its estimates."""
 
 import time
 from collections.abc import Callable
@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from glrl_fast import arguments, preparation
-from glrl_fast.engine.arrays import Floats
 from glrl_fast.errors import ConvergenceError, InfeasibleError, InputError, warn
 from glrl_fast.estimation.diagnosis import Diagnosis, diagnose
-from glrl_fast.estimation.fit import Fit, Sample
+from glrl_fast.estimation.estimates import Estimates, Sample
 from glrl_fast.estimation.inference import sandwich
+from glrl_fast.estimation.objective import Objective, Prepared
 from glrl_fast.estimation.optimizer import (
     Box,
     Position,
@@ -20,10 +19,12 @@ from glrl_fast.estimation.optimizer import (
     positive_definite,
     rough_curvature,
 )
-from glrl_fast.estimation.progress import progress_bar
 from glrl_fast.estimation.record import Diagnostics, digest_paths
 from glrl_fast.estimation.starting import default_start, given_start, read_bounds, try_start
-from glrl_fast.likelihood import Likelihood, Objective
+from glrl_fast.specification import preparation
+from glrl_fast.support import arguments
+from glrl_fast.support.arrays import Floats
+from glrl_fast.support.progress import progress_bar
 
 TOLERANCE = 1e-10
 
@@ -77,7 +78,7 @@ def solve(
     return Solution(here, iterations, failure, diagnosis, seconds)
 
 
-def _prism_start(likelihood: Likelihood, box: Box, max_iterations: int) -> dict[str, float]:
+def _prism_start(likelihood: Prepared, box: Box, max_iterations: int) -> dict[str, float]:
     """The estimates of a prism model with the global terms only, and zero for the local ones."""
     model = likelihood.model
     if not model.global_utility:
@@ -91,7 +92,7 @@ def _prism_start(likelihood: Likelihood, box: Box, max_iterations: int) -> dict[
         max_links=model.max_links or "observed",
     )
     own_box = Box(*(side[: len(prism.names)] for side in box))
-    with prism.likelihood(likelihood.paths, likelihood.threads).objective() as objective:
+    with Prepared(prism, likelihood.paths, likelihood.threads).objective() as objective:
         theta = solve(
             objective, default_start(objective, own_box), own_box, max_iterations
         ).end.theta
@@ -133,8 +134,12 @@ def _solve_from(
 
 
 def estimate(
-    likelihood: Likelihood, start: Any, bounds: Any, max_iterations: int, progress: bool | None
-) -> Fit:
+    likelihood: Prepared,
+    start: Any = None,
+    bounds: Any = None,
+    max_iterations: int = 500,
+    progress: bool | None = None,
+) -> Estimates:
     model, paths, names = likelihood.model, likelihood.paths, likelihood.names
     if not names:
         raise InputError("Every parameter is fixed, so there is nothing to fit. Use model.at({}).")
@@ -182,13 +187,13 @@ def estimate(
                 preparation.destination_ids(paths).tolist(), likelihood.limits.tolist(), strict=True
             )
         )
-    null = preparation.null_log_likelihoods(model.network.topology, likelihood.trips)
-    fit = Fit(
+    null = preparation.null_log_likelihoods(model.network._topology, likelihood.solver.trips)
+    fit = Estimates(
         model=model,
         params=pd.Series(end.theta, names, name="estimate"),
         loglik=end.value,
         null_loglik=float((null * paths.weights).sum()),
-        data=digest_paths(paths, len(likelihood.trips.stop_start) - 1),
+        data=digest_paths(paths, len(likelihood.solver.trips.stop_start) - 1),
         diagnostics=diagnostics,
         covariances=covariances,
         limits=limits,

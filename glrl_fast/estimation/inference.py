@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glrl_fast import arguments
-from glrl_fast.engine.arrays import Floats, Ints
 from glrl_fast.errors import InputError, first_few, suggest, warn
-from glrl_fast.model import Model
-from glrl_fast.paths import Paths
+from glrl_fast.specification.model import Specification
+from glrl_fast.support import arguments
+from glrl_fast.support.arrays import Floats, Ints
+from glrl_fast.trips.paths import Paths
 
 FEW_CLUSTERS = 20
 
@@ -55,7 +55,7 @@ def critical_value(level: float) -> float:
 
 
 def coefficient_table(
-    model: Model, params: pd.Series, errors: pd.Series, lower: Any, upper: Any
+    model: Specification, params: pd.Series, errors: pd.Series, lower: Any, upper: Any
 ) -> pd.DataFrame:
     """Coefficients are tested against 0 and scale parameters against 1, with normal p-values."""
     groups = [model.group_of(name) for name in params.index]
@@ -72,7 +72,9 @@ def coefficient_table(
     return pd.DataFrame(columns, index=params.index).rename_axis("parameter")
 
 
-def ratio_terms(model: Model, params: pd.Series, names: tuple[str, str]) -> tuple[float, float]:
+def ratio_terms(
+    model: Specification, params: pd.Series, names: tuple[str, str]
+) -> tuple[float, float]:
     """The values of a numerator and a denominator, which may be free or fixed."""
     values = model.fixed | dict(params.items())
     for name in names:

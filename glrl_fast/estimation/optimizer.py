@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.arrays import Flags, Floats
 from glrl_fast.errors import ConvergenceError
-from glrl_fast.likelihood import Objective
+from glrl_fast.estimation.objective import Objective
+from glrl_fast.support.arrays import Flags, Floats
 
 MOST_UNFINISHED = 6  # trials whose value function did not converge; each is very slow
 

@@ -5,15 +5,16 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from glrl_fast import arguments
 from glrl_fast.errors import ConvergenceError, InfeasibleError, InputError, warn
 from glrl_fast.estimation.estimate import solve
-from glrl_fast.estimation.fit import Fit
+from glrl_fast.estimation.estimates import Estimates
+from glrl_fast.estimation.objective import Prepared
 from glrl_fast.estimation.optimizer import Box
 from glrl_fast.estimation.starting import default_start, try_start
+from glrl_fast.support import arguments
 
 
-def profile_gamma(fit: Fit, gammas: Iterable[float] | None) -> pd.DataFrame:
+def profile_gamma(fit: Estimates, gammas: Iterable[float] | None) -> pd.DataFrame:
     """Columns `loglik`, `converged` and the estimates; NaN where the fit did not converge."""
     sample = fit.require_sample("A profile")
     gammas = np.arange(90, 101) / 100 if gammas is None else gammas
@@ -28,8 +29,8 @@ def profile_gamma(fit: Fit, gammas: Iterable[float] | None) -> pd.DataFrame:
     for gamma in sorted(set(values), reverse=True):  # each starts from its neighbour's estimates
         model = fit.model.variant(gamma=gamma)
         rows[gamma] = [np.nan, False, *np.full(len(theta), np.nan)]
-        with model.likelihood(
-            sample.likelihood.paths, sample.likelihood.threads
+        with Prepared(
+            model, sample.likelihood.paths, sample.likelihood.threads
         ).objective() as objective:
             try:
                 start = try_start(objective, theta) or default_start(objective, box)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glrl_fast.engine.arrays import Ints, owners
-from glrl_fast.network import Network
-from glrl_fast.paths import Paths
+from glrl_fast.network.network import Network
+from glrl_fast.support.arrays import Ints, owners
+from glrl_fast.trips.paths import Paths
 
 
 @dataclass(frozen=True)
@@ -76,23 +76,23 @@ def _hash(*arrays: Ints) -> str:
 
 def hash_network(network: Network) -> str:
     """Of the links and turns, but not of their attributes."""
-    topology = network.topology
+    topology = network._topology
     return _hash(topology.turn_start.astype("<i8"), topology.turn_to.astype("<i4"))
 
 
 def digest_paths(paths: Paths, n_destinations: int) -> DataDigest:
     """`paths_hash` does not depend on the order of the paths."""
-    step = np.arange(len(paths.link_index)) - paths.start[owners(paths.start)]
-    mixed = (step << 32 | paths.link_index).astype(np.uint64) + np.uint64(1)
+    step = np.arange(len(paths._link_index)) - paths._start[owners(paths._start)]
+    mixed = (step << 32 | paths._link_index).astype(np.uint64) + np.uint64(1)
     for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
         mixed *= np.uint64(multiplier)
         mixed ^= mixed >> np.uint64(31)
-    by_path = np.add.reduceat(mixed, paths.start[:-1]) ^ paths.weights.view(np.uint64)
+    by_path = np.add.reduceat(mixed, paths._start[:-1]) ^ paths.weights.view(np.uint64)
     return DataDigest(
         int(np.count_nonzero(paths.weights)),
-        len(paths.link_index),
+        len(paths._link_index),
         n_destinations,
-        paths.network.topology.n_links,
+        paths.network._topology.n_links,
         float(np.sort(paths.weights).sum()),
         paths.origin,
         paths.destination,

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.arrays import Flags, Floats
 from glrl_fast.errors import ConvergenceError
 from glrl_fast.estimation.estimate import solve
-from glrl_fast.estimation.fit import Fit
+from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.estimation.optimizer import maximize, position_at, positive_definite
 from glrl_fast.estimation.starting import natural_box
+from glrl_fast.support.arrays import Flags, Floats
 
 TOLERANCE = 1e-8
 MOST_ITERATIONS = 200
@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 class Refitter:
     """Each refit starts from the same state, so its result does not depend on who runs it."""
 
-    def __init__(self, fit: Fit, purpose: str) -> None:
+    def __init__(self, fit: Estimates, purpose: str) -> None:
         sample = fit.require_sample(purpose)
         if flat := fit.diagnostics.diverging + fit.diagnostics.unidentified:
             raise ConvergenceError(
@@ -38,13 +38,9 @@ class Refitter:
         )
         with self.likelihood.objective() as objective:
             self.curvature = positive_definite(sample.curvature, 1e-9 * objective.n_steps)
-            objective.workspace.warm_start = self.warm_start = None
-            if self.likelihood.method == "discounted":
-                objective(self.theta, gradient=False)
-                self.warm_start, objective.workspace.warm_start = (
-                    objective.workspace.warm_start,
-                    None,
-                )
+            objective.workspace.warm_start = None
+            objective(self.theta, gradient=False)
+            self.warm_start, objective.workspace.warm_start = objective.workspace.warm_start, None
 
     def __call__(self, counts: Floats | Flags, per_path: bool = False) -> Outcome:
         """Refit with each path counted this many times."""

@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from glrl_fast import arguments
-from glrl_fast.engine.arrays import Floats
-from glrl_fast.engine.assembly import turn_weights
+from glrl_fast.engine.direct.assembly import turn_weights
 from glrl_fast.engine.reachability import strong_components
 from glrl_fast.errors import ConvergenceError, InfeasibleError, InputError, first_few
+from glrl_fast.estimation.objective import Objective, Prepared
 from glrl_fast.estimation.optimizer import Box, Position, position_at
-from glrl_fast.likelihood import Likelihood, Objective
-from glrl_fast.model import Model
+from glrl_fast.specification.model import Specification
+from glrl_fast.support import arguments
+from glrl_fast.support.arrays import Floats
 
 
-def natural_box(model: Model) -> Box:
+def natural_box(model: Specification) -> Box:
     """Where a scale parameter is taken to have run off, unless the user bounds it."""
     limits = {"mu_g": (1e-3 * model.mu, 1e2 * model.mu), "gamma": (1e-3, 1.0)}
     pairs = [limits.get(name, (-np.inf, np.inf)) for name in model.names]
     return Box(*np.array(pairs).reshape(-1, 2).T.copy())
 
 
-def read_bounds(model: Model, bounds: Any) -> Box:
+def read_bounds(model: Specification, bounds: Any) -> Box:
     box = natural_box(model)
     for name, pair in arguments.by_name(bounds, "bounds", model.names).items():
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
@@ -44,7 +44,7 @@ def read_bounds(model: Model, bounds: Any) -> Box:
     return box
 
 
-def _global_columns(likelihood: Likelihood) -> dict[int, Floats]:
+def _global_columns(likelihood: Prepared) -> dict[int, Floats]:
     """Each free global term's attribute on the turns, in its parameter's units."""
     model = likelihood.model
     return {
@@ -54,7 +54,7 @@ def _global_columns(likelihood: Likelihood) -> dict[int, Floats]:
     }
 
 
-def _directions(likelihood: Likelihood) -> Iterator[Floats]:
+def _directions(likelihood: Prepared) -> Iterator[Floats]:
     """Ways to make utilities negative, in the parameters' units."""
     columns, direction = _global_columns(likelihood), np.zeros(len(likelihood.names))
     for j, column in columns.items():  # an attribute of one sign is a cost; the commoner, the more
@@ -62,7 +62,7 @@ def _directions(likelihood: Likelihood) -> Iterator[Floats]:
         direction[j] = 0 if rising and falling else (falling - rising) / max(len(column), 1)
     yield direction / (np.abs(direction).sum() or 1.0)
 
-    if columns and likelihood.model.network.topology.n_turns:
+    if columns and likelihood.model.network._topology.n_turns:
         from scipy import optimize, special
 
         table = np.array(list(columns.values()))
@@ -106,10 +106,12 @@ def default_start(objective: Objective, box: Box) -> Position:
     )
 
 
-def _free_cycle(likelihood: Likelihood, theta: Floats) -> str:
+def _free_cycle(likelihood: Prepared, theta: Floats) -> str:
     model = likelihood.model
-    topology = model.network.topology
-    utility = model.design.utility(model.point(theta).coefficients, likelihood.engine.usable)
+    topology = model.network._topology
+    utility = model.problem.design.utility(
+        model.point(theta).coefficients, likelihood.solver.usable
+    )
     free = turn_weights(topology, utility, True, np.empty(topology.n_turns)) >= 0
     component, is_cyclic = strong_components(
         topology.n_links, topology.turn_from[free], topology.turn_to[free]

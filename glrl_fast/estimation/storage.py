@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast import __version__, arguments
 from glrl_fast.errors import InputError, warn
-from glrl_fast.estimation.fit import Fit
+from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.estimation.record import DataDigest, Diagnostics, hash_network
-from glrl_fast.files import write_text
-from glrl_fast.model import Model
-from glrl_fast.network import Network
+from glrl_fast.network.network import Network
+from glrl_fast.specification.model import Specification
+from glrl_fast.support import arguments
+from glrl_fast.support.files import write_text
+from glrl_fast.support.version import __version__
 
 FORMAT = "glrl_fast.fit"
 FORMAT_VERSION = 1
@@ -37,8 +38,8 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, int | float) else str(value)
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    specification = fit.model.specification()
+def save(fit: Estimates, path: str | os.PathLike[str]) -> None:
+    specification = fit.model.keywords()
     for side in ("global_utility", "local_utility"):  # JSON objects need not keep their order
         specification[side] = list(specification[side].items())
     content = {
@@ -94,7 +95,7 @@ def _read(path: Path) -> dict[str, Any]:
     return document
 
 
-def load_fit(path: str | os.PathLike[str], network: Network) -> Fit:
+def load(path: str | os.PathLike[str], network: Network) -> Estimates:
     """A saved fit, attached to the network that it was fitted on or to a scenario of it."""
     arguments.instance(network, "network", Network, "See read_network.")
     content = _read(Path(path))
@@ -102,9 +103,9 @@ def load_fit(path: str | os.PathLike[str], network: Network) -> Fit:
         specification = content["specification"]
         for side in ("global_utility", "local_utility"):
             specification[side] = dict(specification[side])
-        model = Model(network, **specification, normalisers=content["normalisers"])
+        model = Specification(network, specification, content["normalisers"])
         shape = (len(model.names), len(model.names))
-        fit = Fit(
+        fit = Estimates(
             model=model,
             params=pd.Series(
                 [content["params"][name] for name in model.names], model.names, float, "estimate"

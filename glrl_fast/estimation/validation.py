@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast import arguments
-from glrl_fast.engine.arrays import Ints
+from glrl_fast.engine.runtime.threads import ThreadCount
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.estimation import inference
-from glrl_fast.estimation.progress import progress_bar
+from glrl_fast.estimation.estimate import estimate
+from glrl_fast.estimation.objective import Prepared
 from glrl_fast.estimation.refit import Refitter
 from glrl_fast.estimation.workers import run_all
-from glrl_fast.model import Model
-from glrl_fast.paths import Paths
+from glrl_fast.specification.model import Specification
+from glrl_fast.support import arguments
+from glrl_fast.support.progress import progress_bar
+from glrl_fast.trips.paths import Paths
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,8 +45,13 @@ class Validation:
         return f"{heading}\n{self.table().to_string()}"
 
 
-def _splits(units: Ints, splits: int, test_size: float, folds: int | None, seed: int) -> np.ndarray:
-    n_units, random = int(units.max()) + 1, np.random.default_rng(seed)
+def split(
+    paths: Paths, splits: int, test_size: float, seed: int, folds: int | None, by: str | None
+) -> np.ndarray:
+    """(splits, paths): the paths that each split holds out."""
+    arguments.instance(paths, "paths", Paths, "See read_paths and Paths.from_sequences.")
+    units = np.arange(len(paths)) if by is None else inference.clusters(paths, by)
+    n_units, random = int(units.max()) + 1, np.random.default_rng(arguments.random_seed(seed))
     if n_units < 2:
         raise InputError("Validation needs at least two paths.")
     if folds is not None:
@@ -67,41 +74,24 @@ def _score(problem: tuple[list[Refitter], np.ndarray], task: tuple[int, int]) ->
     return float(np.average(outcome.per_path[tested], weights=weights)), ""
 
 
-def cross_validate(
-    models: Mapping[str, Model],
+def validate(
+    models: Mapping[str, Specification],
     paths: Paths,
-    splits: int = 20,
-    test_size: float = 0.2,
-    seed: int = 0,
-    folds: int | None = None,
-    by: str | None = None,
-    threads: int | None = None,
-    executor: Any = None,
-    progress: bool | None = None,
+    held_out: np.ndarray,
+    threads: int | None,
+    executor: Any,
+    progress: bool | None,
 ) -> Validation:
-    """Fit each model on part of the paths and score it on the rest.
-
-    There are `splits` random holdouts of `test_size`, or else `folds` that test each path once.
-    `by` names a trips column whose clusters stay on one side. `executor` is a `concurrent.futures`
-    executor or a Dask client.
-    """
-    if not isinstance(models, Mapping) or not models:
-        raise InputError('models must be a dict of models by name, such as {"G": model}.')
-    for name, model in models.items():
-        arguments.instance(model, f"Model {name!r}", Model, "For a fit, pass fit.model.")
-    arguments.instance(paths, "paths", Paths, "See read_paths and Paths.from_sequences.")
-    units = np.arange(len(paths)) if by is None else inference.clusters(paths, by)
-    held_out = _splits(units, splits, test_size, folds, arguments.random_seed(seed))
     # The fit on all paths only gives each split its start, which does not change its maximum.
     refits = [
-        Refitter(model.fit(paths, threads=threads, progress=progress), f"Validating {name!r}")
+        Refitter(
+            estimate(Prepared(model, paths, threads), progress=progress), f"Validating {name!r}"
+        )
         for name, model in models.items()
     ]
     tasks = [(split, index) for split in range(len(held_out)) for index in range(len(refits))]
     bar = progress_bar(progress, "Validation", "fits", len(tasks))
-    results = run_all(
-        _score, (refits, held_out), tasks, arguments.thread_count(threads), executor, bar
-    )
+    results = run_all(_score, (refits, held_out), tasks, ThreadCount(threads), executor, bar)
 
     names = list(models)
     failures = [

@@ -9,7 +9,7 @@ from concurrent import futures
 from contextlib import closing
 from typing import Any
 
-from glrl_fast.engine import threads as engine_threads
+from glrl_fast.engine.runtime import threads as engine_threads
 from glrl_fast.errors import InputError
 
 Work = Callable[[Any, Any], Any]  # work(problem, task), importable by name

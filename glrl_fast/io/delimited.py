@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast.columns import find_pairs, plain, vocabulary
 from glrl_fast.errors import InputError, warn
-from glrl_fast.io import cells
-from glrl_fast.limits import check_limit
+from glrl_fast.support import cells
+from glrl_fast.support.columns import find_pairs, plain, vocabulary
+from glrl_fast.support.limits import check_limit
 
 HEADER_LINES = 50
 _SEPARATORS = "\t;,| "

@@ -3,15 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from glrl_fast import columns
-from glrl_fast.columns import find_column, plain, vocabulary
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.ids import clean_ids
 from glrl_fast.io import tntp
 from glrl_fast.io.delimited import Expected
 from glrl_fast.io.tables import read_table
-from glrl_fast.io.text import FileName, existing_file
-from glrl_fast.naming import naming
+from glrl_fast.io.text import existing_file
+from glrl_fast.support import columns
+from glrl_fast.support.columns import find_column, plain, vocabulary
+from glrl_fast.support.files import FileName
+from glrl_fast.support.ids import clean_ids
+from glrl_fast.support.naming import naming
 
 _ORIGIN = ("origin originid orig o onodeid from fromnode fromnodeid source", "ozoneid fromzone")
 _DESTINATION = (

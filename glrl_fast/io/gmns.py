@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from glrl_fast.columns import find_column, plain
 from glrl_fast.errors import first_few, warn
-from glrl_fast.ids import find_ids, unique_ids
 from glrl_fast.io.delimited import Expected
 from glrl_fast.io.tables import read_table
 from glrl_fast.io.text import sibling
-from glrl_fast.link_table import mode_names, uses_in
-from glrl_fast.naming import naming
+from glrl_fast.network.link_table import mode_names, uses_in
+from glrl_fast.support.columns import find_column, plain
+from glrl_fast.support.ids import find_ids, unique_ids
+from glrl_fast.support.naming import naming
 
 
 def is_gmns(path: Path, links: pd.DataFrame) -> bool:

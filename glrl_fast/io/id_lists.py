@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast.engine.arrays import Flags, Ints
-from glrl_fast.ids import as_index
+from glrl_fast.support.arrays import Flags, Ints
+from glrl_fast.support.ids import as_index
 
 _TUPLE = re.compile(r"\([^()]*\)")
 _JOINED = re.compile(r"[\s,;|_[{]")

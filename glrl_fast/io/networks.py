@@ -8,16 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from glrl_fast import columns
-from glrl_fast.columns import plain, vocabulary
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.extras import require
-from glrl_fast.io import cells, gmns, tntp
+from glrl_fast.io import gmns, tntp
 from glrl_fast.io.delimited import Expected
 from glrl_fast.io.tables import layers_of, read_table, reading_as
-from glrl_fast.io.text import FileName, as_path, existing_file, read_text, sibling, suffix_of
-from glrl_fast.naming import naming, note_file
-from glrl_fast.network import Network
+from glrl_fast.io.text import as_path, existing_file, read_text, sibling
+from glrl_fast.network.network import Network
+from glrl_fast.support import cells, columns
+from glrl_fast.support.columns import plain, vocabulary
+from glrl_fast.support.extras import require
+from glrl_fast.support.files import FileName, suffix_of
+from glrl_fast.support.naming import naming, note_file
 
 NODES = Expected(vocabulary(columns.NODE), vocabulary(columns.COORDINATES), ("nodes", "node"))
 TURNS = Expected(vocabulary(columns.TURN, "node_id"), set(), ("turns", "turn", "movement"))

@@ -8,18 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from glrl_fast.columns import as_table, plain, with_index_columns
 from glrl_fast.errors import InputError, first_few, suggest
-from glrl_fast.extras import require
 from glrl_fast.io.delimited import Expected, find_header, parse_table
-from glrl_fast.io.text import check_size, existing_file, read_text, suffix_of
-from glrl_fast.naming import naming
+from glrl_fast.io.text import check_size, existing_file, read_text
+from glrl_fast.support.columns import as_table, plain, with_index_columns
+from glrl_fast.support.extras import require
+from glrl_fast.support.files import EXCEL, GIS, PARQUET, UNSUPPORTED, suffix_of
+from glrl_fast.support.naming import naming
 
-EXCEL = (".xlsx", ".xlsm")
-PARQUET = (".parquet", ".pq", ".geoparquet")
-GIS = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".sqlite")
-UNSUPPORTED = (".xls", ".ods", ".zip", ".pbf", ".osm", ".omx", ".mat", ".pkl", ".feather")
-NOT_TEXT = (*EXCEL, *PARQUET, *GIS, *UNSUPPORTED)
 # Excel keeps 15 digits of a number.
 _EXACT_IN_EXCEL = 1e15
 

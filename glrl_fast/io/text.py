@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from glrl_fast.errors import InputError, suggest, warn
-from glrl_fast.limits import check_limit
-
-FileName = str | os.PathLike[str]
+from glrl_fast.support.files import FileName
+from glrl_fast.support.limits import check_limit
 
 # UTF-32 comes first, because its mark begins with UTF-16's.
 _MARKS = {
@@ -46,10 +45,6 @@ def sibling(path: Path, name: str) -> Path | None:
 
 def check_size(n_bytes: int) -> None:
     check_limit("bytes in a file", n_bytes, "The file", "Remove the columns that you do not need.")
-
-
-def suffix_of(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def _read_bytes(name: FileName) -> bytes:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.io import cells
-from glrl_fast.io.text import read_text, suffix_of
-from glrl_fast.limits import check_limit
-from glrl_fast.naming import naming
+from glrl_fast.io.text import read_text
+from glrl_fast.support import cells
+from glrl_fast.support.files import suffix_of
+from glrl_fast.support.limits import check_limit
+from glrl_fast.support.naming import naming
 
 NET_COLUMNS = "source target capacity length free_flow_time b power speed toll link_type"
 _ALIASES = {

@@ -7,16 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glrl_fast.engine.arrays import Floats, Ints, group_by, owners, starts_of
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InputError, warn
-from glrl_fast.io.text import FileName, read_text
-from glrl_fast.limits import LIMITS
-from glrl_fast.naming import naming
-from glrl_fast.network import Network
-from glrl_fast.path_steps import Steps
-from glrl_fast.paths import Paths, build_paths
-from glrl_fast.turn_table import build_topology, without_turns
+from glrl_fast.io.text import read_text
+from glrl_fast.network.network import Network
+from glrl_fast.network.turn_table import build_topology, without_turns
+from glrl_fast.support.arrays import Floats, Ints, group_by, owners, starts_of
+from glrl_fast.support.files import FileName
+from glrl_fast.support.limits import LIMITS
+from glrl_fast.support.naming import naming
+from glrl_fast.trips.paths import Paths, build_paths
+from glrl_fast.trips.steps import Steps
 
 
 def read_triplets(
@@ -61,7 +62,7 @@ def read_triplets(
     set_of_path = pd.Index(goals).get_indexer(paths.trips["destination"] - 1)
     set_start, stops = group_by(set_of_stop, len(goals))
     with_sets = replace(paths, _stops=(set_of_path, set_start, stop_links[stops].astype(np.int32)))
-    return network, paths if destination == "link" or with_sets.stops_at_nodes else with_sets
+    return network, paths if destination == "link" or with_sets._stops_at_nodes else with_sets
 
 
 def _read(path: FileName) -> tuple[Ints, Ints, Floats]:

@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast import columns
-from glrl_fast.columns import find_column, vocabulary
-from glrl_fast.engine.arrays import Flags, Ints, starts_of
 from glrl_fast.errors import InputError, warn
-from glrl_fast.ids import as_index, clean_ids
-from glrl_fast.io.cells import NARROW
 from glrl_fast.io.delimited import Expected, find_header, parse_table
 from glrl_fast.io.id_lists import split_ids
-from glrl_fast.io.tables import NOT_TEXT, read_table
-from glrl_fast.io.text import FileName, as_path, read_text, suffix_of
-from glrl_fast.naming import naming
-from glrl_fast.network import Network
-from glrl_fast.path_steps import steps_from_links, steps_from_nodes
-from glrl_fast.paths import Paths, build_paths
+from glrl_fast.io.tables import read_table
+from glrl_fast.io.text import as_path, read_text
+from glrl_fast.network.network import Network
+from glrl_fast.support import columns
+from glrl_fast.support.arrays import Flags, Ints, starts_of
+from glrl_fast.support.cells import NARROW
+from glrl_fast.support.columns import find_column, vocabulary
+from glrl_fast.support.files import NOT_TEXT, FileName, suffix_of
+from glrl_fast.support.ids import as_index, clean_ids
+from glrl_fast.support.naming import naming
+from glrl_fast.trips.paths import Paths, build_paths
+from glrl_fast.trips.steps import steps_from_links, steps_from_nodes
 
 _TRIP = (
     "tripid",
@@ -63,7 +64,7 @@ def read_paths(
         raise InputError("read_paths takes the file first, and then a Network from read_network.")
 
     def is_known(ids: pd.Index) -> Flags:
-        return (network.link_indices(ids) >= 0) | (network.node_indices(ids) >= 0)
+        return (network._link_indices(ids) >= 0) | (network._node_indices(ids) >= 0)
 
     lists = vocabulary([*_LINKS, *_NODES, *_EITHER], link, node)
     ids = lists | vocabulary(_TRIP, trip)
@@ -108,7 +109,7 @@ def _read_text_table(
         return parse_table(text, header, expected, path)
     lines = [line.rstrip(' \t,;|"').lstrip(' \t"') for line in text.split("\n")]
     lines = [line if line.isascii() else line.translate(NARROW) for line in lines if line]
-    if network.link_indices([-1])[0] < 0:
+    if network._link_indices([-1])[0] < 0:
         lines = [_without_end_marks(line) for line in lines]
     return pd.DataFrame({None: pd.Series(lines, dtype=object)})
 
@@ -119,7 +120,7 @@ def _starts_with_ids(text: str, network: Network) -> bool:
         return True
     words = re.findall(r"[^\s,;|\"'\[\]]+", line)[:2]
     return bool(words) and bool(
-        ((network.link_indices(words) >= 0) | (network.node_indices(words) >= 0)).all()
+        ((network._link_indices(words) >= 0) | (network._node_indices(words) >= 0)).all()
     )
 
 

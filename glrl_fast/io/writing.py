@@ -1,41 +1,15 @@
-"""Writing tables as CSV, and links as GeoJSON."""
+"""Writing links as GeoJSON."""
 
 import json
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from glrl_fast import projection
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.files import atomic_path
-from glrl_fast.io.cells import guard
-from glrl_fast.io.tables import NOT_TEXT
-from glrl_fast.io.text import FileName, suffix_of
-from glrl_fast.network import Network
-
-
-def write_table(frame: pd.DataFrame | pd.Series, path: FileName) -> None:
-    """Save as CSV, with the index unless it is unnamed integers. No text can be a formula."""
-    if (suffix := suffix_of(Path(path))) in NOT_TEXT:
-        raise InputError(f"Cannot write {path}: it would be CSV, not {suffix}. End it in .csv.")
-    table = pd.DataFrame(frame)
-    is_row_numbers = table.index.name is None and table.index.dtype.kind in "iu"
-    table = table.reset_index(drop=is_row_numbers, allow_duplicates=True)
-    for position, dtype in enumerate(table.dtypes):
-        if dtype.kind == "O":
-            guarded = [guard(value) for value in table.iloc[:, position].tolist()]
-            table.isetitem(position, pd.Series(guarded, dtype=object))
-    with atomic_path(path) as temporary:
-        table.to_csv(
-            temporary,
-            header=[guard(str(name)) for name in table.columns],
-            index=False,
-            compression="gzip" if temporary.suffix == ".gz" else None,
-            # With this ending, a cell that holds either character is quoted.
-            lineterminator="\r\n",
-        )
+from glrl_fast.network import projection
+from glrl_fast.network.network import Network
+from glrl_fast.support.files import FileName, atomic_path
 
 
 def write_geojson(network: Network, frame: pd.DataFrame | pd.Series, path: FileName) -> None:
@@ -46,14 +20,14 @@ def write_geojson(network: Network, frame: pd.DataFrame | pd.Series, path: FileN
     start, xy = shapes
     if network.crs is not None:
         xy = projection.transform(xy, network.crs, projection.LON_LAT)
-    elif network.is_geographic:
+    elif network._is_geographic:
         warn("The coordinates are taken for longitude and latitude. Confirm with crs='EPSG:4326'.")
     else:
         raise InputError(
             "GeoJSON needs longitude and latitude, and the network's coordinate system is not "
             "known. Give it with crs=, as in crs='EPSG:32619', or write CSV."
         )
-    links = network.link_indices(frame.index)
+    links = network._link_indices(frame.index)
     if len(unknown := frame.index[links < 0]):
         raise InputError(f"{first_few(unknown, len(unknown))} are not links. Index by link id.")
     located = np.logical_and.reduceat(np.isfinite(xy).all(axis=1), start[:-1])

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from glrl_fast import arguments
-from glrl_fast.extras import require
+from glrl_fast.support import arguments
+from glrl_fast.support.extras import require
 
 Axes = Any  # matplotlib is optional, so its types cannot be imported
 

@@ -6,31 +6,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast import arguments
 from glrl_fast.errors import InputError, warn
 from glrl_fast.estimation.bootstrap import Bootstrap
-from glrl_fast.estimation.fit import Fit
+from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.estimation.validation import Validation
 from glrl_fast.plots.axes import LITERAL, Axes, add_legend, axes_or_new, open_frame, series_style
+from glrl_fast.support import arguments
 
 _WIDEST_COMMON_SCALE = 30  # the largest row against the smallest
 
 
 def coefficients(
-    results: Fit | Bootstrap | Mapping[str, Fit | Bootstrap],
+    results: Any,
     ax: Axes | None = None,
     *,
     level: float = 0.95,
     common_scale: bool | None = None,
 ) -> Axes:
-    """Estimates with robust or bootstrap intervals. A hollow marker has no valid interval.
+    """Estimates and intervals of a fit, a bootstrap, or a dict of them by name.
+
+    A hollow marker has no valid interval.
 
     Without a `common_scale`, each row is scaled to its own size. That is the default where sizes
     differ more than thirtyfold.
     """
     tables, labels = [], []
-    for name, result in _named(results, (Fit, Bootstrap), "a fit or a bootstrap").items():
-        fit = result.fit if isinstance(result, Bootstrap) else result
+    for name, result in _named(results, (Estimates, Bootstrap), "a fit or a bootstrap").items():
+        fit = result._fit if isinstance(result, Bootstrap) else result
         tables.append(result.table(level=level)[["estimate", "lower", "upper"]])
         labels.append(name if fit.converged else f"{name} NOT CONVERGED".strip())
     sizes = pd.concat(tables).abs().max(axis=1).groupby(level=0, sort=False).max().replace(0, 1)
@@ -97,6 +99,7 @@ def gamma_profile(
 
 def _named(given: Any, kinds: tuple[type, ...], wanted: str) -> dict[str, Any]:
     named = given if isinstance(given, Mapping) else {"": given}
+    named = {name: getattr(item, "_estimates", item) for name, item in named.items()}
     if not named or not all(isinstance(item, kinds) for item in named.values()):
         raise InputError(f"Pass {wanted}, or a dict of them by name.")
     return {str(name): item for name, item in named.items()}

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from glrl_fast.engine.arrays import Floats, owners
-from glrl_fast.geometry import Shapes
+from glrl_fast.network.geometry import Shapes
+from glrl_fast.support.arrays import Floats, owners
 
 _WIDEST = (1.6, 7.0)  # points: the range of a lane at full width
 _THINNEST = 0.3

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast import arguments, columns, geometry
-from glrl_fast.attributes import Attribute
-from glrl_fast.engine.arrays import Flags, Floats
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.ids import as_index
-from glrl_fast.network import Network
+from glrl_fast.network import geometry
+from glrl_fast.network.network import Network
 from glrl_fast.plots.axes import LITERAL, Axes, axes_or_new
+from glrl_fast.specification.attributes import Attribute
+from glrl_fast.support import arguments, columns
+from glrl_fast.support.arrays import Flags, Floats
+from glrl_fast.support.ids import as_index
 
 # Neither scale reaches white, so that links without flow still show the streets.
 _FLOW_COLOURS = ("#d4d7db", "#6fb7c9", "#2a7ab9", "#253494", "#0b0f3b")
@@ -93,7 +94,7 @@ def _by_link(network: Network, given: Any, what: str) -> Floats:
     if isinstance(given, Mapping):
         given = pd.Series(list(given.values()), as_index(given))
     arguments.instance(given, what, pd.Series, "Index it by link id.")
-    links = network.link_indices(given.index)
+    links = network._link_indices(given.index)
     for fault, ids in (
         ("ids that are not links", given.index[links < 0]),
         ("several values for links", given.index[pd.Index(links).duplicated()]),
@@ -137,7 +138,7 @@ def _draw(
     drawn = drawn[np.argsort(widths[drawn], kind="stable")]  # the widest on top
     start, xy = geometry.take_lines(shapes, drawn, np.zeros(len(drawn), bool))
     aspect = 1.0
-    if network.is_geographic:
+    if network._is_geographic:
         aspect = 1 / np.cos(np.radians(np.clip(xy[:, 1].mean(), -85, 85)))
         if np.ptp(xy[:, 0] % 360) < np.ptp(xy[:, 0]) - 180:  # across the date line
             xy[:, 0] %= 360

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast import arguments
-from glrl_fast.engine.arrays import Flags, Floats, Ints, take_runs
 from glrl_fast.engine.reachability import Journeys
 from glrl_fast.errors import InputError, first_few, suggest, warn
-from glrl_fast.network import Network
+from glrl_fast.network.network import Network
+from glrl_fast.support import arguments
+from glrl_fast.support.arrays import Flags, Floats, Ints, take_runs
 
 ENDS = ("node", "link")
 
 
 def locate(network: Network, ids: Any, kind: str, role: str) -> Ints:
     """The numbers of these nodes or links."""
-    found = (network.node_indices if kind == "node" else network.link_indices)(ids)
+    found = (network._node_indices if kind == "node" else network._link_indices)(ids)
     if (found < 0).any():
         unknown = list(
             dict.fromkeys(id_ for id_, index in zip(ids, found, strict=True) if index < 0)
@@ -33,7 +33,7 @@ def stop_links(network: Network, destinations: Ints, kind: str) -> tuple[Ints, I
     """The links on which one may stop for each destination, as a ragged array."""
     if kind == "link":
         return np.arange(len(destinations) + 1), destinations
-    return take_runs(network.topology.in_start, network.topology.in_links, destinations)
+    return take_runs(network._topology.in_start, network._topology.in_links, destinations)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Demand:
         rows = np.flatnonzero((flow > 0) & ~stays)
         table, origin, destination = table.iloc[rows], origin[rows], destination[rows]
 
-        topology = network.topology
+        topology = network._topology
         first = np.arange(len(origin) + 1), origin
         if origin_kind == "node":
             first = take_runs(topology.out_start, topology.out_links, origin)

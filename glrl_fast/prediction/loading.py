@@ -2,26 +2,25 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from glrl_fast.engine import threads, travel
-from glrl_fast.engine.arrays import Floats, Ints, expand, group_by, owners, starts_of
-from glrl_fast.engine.memory import Workspace, require_memory
+from glrl_fast.engine import travel
 from glrl_fast.engine.observations import Stops
-from glrl_fast.engine.prism import require_stages
-from glrl_fast.engine.simd import LANES
+from glrl_fast.engine.runtime import threads
+from glrl_fast.engine.runtime.memory import Workspace, require_memory
+from glrl_fast.engine.runtime.simd import LANES
 from glrl_fast.engine.travel import Party
 from glrl_fast.engine.values import Values
 from glrl_fast.errors import InfeasibleError, InputError, first_few, warn
-from glrl_fast.paths import Paths
 from glrl_fast.prediction.demand import Demand, name_pairs, stop_links
-from glrl_fast.preparation import trip_kinds
-
-if TYPE_CHECKING:
-    from glrl_fast.prediction.choice import Choice
+from glrl_fast.prediction.predictor import Predictor
+from glrl_fast.specification.preparation import trip_kinds
+from glrl_fast.support import arguments
+from glrl_fast.support.arrays import Floats, Ints, expand, group_by, owners, starts_of
+from glrl_fast.trips.paths import Paths
 
 MOST_SHARES = 16  # flows are summed in this many fixed parts, whatever the number of threads
 MANY_PASSES = 2.0  # per traveller over one link; more is circling
@@ -34,27 +33,27 @@ class Load(NamedTuple):
 
 
 class Loader:
-    def __init__(self, choice: "Choice", demand: Demand, counts: Floats) -> None:
-        self.choice, self.demand, self.counts = choice, demand, counts
-        self.network, self.topology = choice.model.network, choice.model.network.topology
-        self.functions = choice.value_functions(demand.usable)
+    def __init__(self, predictor: Predictor, demand: Demand, counts: Floats) -> None:
+        self.predictor, self.demand, self.counts = predictor, demand, counts
+        self.network, self.topology = predictor.model.network, predictor.model.network._topology
+        self.functions = predictor.value_functions(demand.usable)
         self.destinations, destination = np.unique(demand.destination, return_inverse=True)
-        self.limits = choice.max_links(self.destinations, demand.destination_kind)
-        require_stages(int(self.limits.max()), self.topology.n_links, choice.threads)
+        self.limits = predictor.max_links(self.destinations, demand.destination_kind)
+        self.functions.require_memory(int(self.limits.max()), predictor.threads)
         self.stop_start, self.stop_link = stop_links(
             self.network, self.destinations, demand.destination_kind
         )
         self.row_start, self.rows = group_by(destination, len(self.destinations))
         self.n_blocks = -(-len(self.destinations) // LANES)
-        self.kind = trip_kinds(choice.model, demand.table)
+        self.kind = trip_kinds(predictor.model, demand.table)
         self._first_of_kind = np.unique(self.kind, return_index=True)[1]
-        self._model = choice.model.variant() if choice.model.trip_columns else choice.model
+        self._model = predictor.model.for_trips()
         self._behaviour = lru_cache(maxsize=8)(self._build_behaviour)
         self._behaviour(0)  # bad attributes are refused before any thread starts
 
     def _build_behaviour(self, kind: int) -> travel.Behaviour:
         from_nodes = self.demand.origin_kind == "node"
-        return self.choice.behaviour(
+        return self.predictor.behaviour(
             self._model, from_nodes, self.demand.table, self._first_of_kind[kind]
         )
 
@@ -98,26 +97,26 @@ class Loader:
         named = first_few(self.network.link_ids[links], len(links))
         return f"Travellers to {destination} keep circling, most of all on links {named}"
 
-    def or_circling(self, rows: Ints, move: Callable[..., Any], *arguments: Any) -> Any:
+    def or_circling(self, rows: Ints, move: Callable[..., Any], *operands: Any) -> Any:
         try:
-            return move(self.topology, *arguments)
+            return move(self.topology, *operands)
         except travel.Circling as circling:
             where = self.describe_circling(rows, circling.args[0])
             raise InfeasibleError(f"{where}, and all but never arrive. {_REMEDY}") from None
 
 
-def expected_flows(choice: "Choice", demand: Demand) -> Floats:
-    topology = choice.model.network.topology
+def expected_flows(predictor: Predictor, demand: Demand) -> pd.Series:
+    topology, ids = predictor.model.network._topology, predictor.model.network.link_ids
     if not len(demand.flow):
-        return np.zeros(topology.n_links)
-    loader, circling = Loader(choice, demand, demand.flow), list[str]()
+        return pd.Series(0.0, ids, name="flow")
+    loader, circling = Loader(predictor, demand, demand.flow), list[str]()
     cut_short: set[str] = set()
-    follows_global = choice.follows_global and choice.model.max_links is None
 
     def load_block(loads: Any, values: Values) -> Floats:
-        if follows_global:
-            factor = loader.functions.factor(values.in_logs)
-            return travel.global_flows(topology, factor, [load.party for load in loads], values)
+        if predictor.follows_global:
+            flows = loader.functions.global_flows((load.party for load in loads), values)
+            if flows is not None:
+                return flows
         total, workspace = np.zeros(topology.n_links), Workspace(1)
         for party, rows in loads:
             flows, is_cut = loader.or_circling(rows, travel.party_flows, party, values, workspace)
@@ -137,7 +136,8 @@ def expected_flows(choice: "Choice", demand: Demand) -> Floats:
             if not threads.abandon_flag()[0]:
                 shares[share] += loader.on_block(block, load_block)
 
-    threads.run(load_share, len(shares), choice.threads, long=True)
+    with predictor.explained():
+        threads.run(load_share, len(shares), predictor.threads, long=True)
     if circling:
         others = f" So do those to {len(circling) - 1:,} more destinations." * (len(circling) > 1)
         warn(f"{min(circling)}{others} {_REMEDY}")
@@ -147,11 +147,15 @@ def expected_flows(choice: "Choice", demand: Demand) -> Floats:
             f"in a part of the network that under {travel.NOBODY:g} of them reach. The flows leave "
             "that out."
         )
-    return shares.sum(axis=0)
+    return pd.Series(shares.sum(axis=0), ids, name="flow")
 
 
-def simulate(choice: "Choice", demand: Demand, seed: int) -> Paths:
-    network, counts = choice.model.network, np.round(demand.flow)
+def simulate(predictor: Predictor, demand: Demand, seed: int) -> Paths:
+    network, counts, seed = (
+        predictor.model.network,
+        np.round(demand.flow),
+        arguments.random_seed(seed),
+    )
     if (np.abs(counts - demand.flow) > 1e-9).any():
         counts = np.floor(demand.flow + np.random.default_rng([seed]).random(len(counts)))
         warn(
@@ -163,7 +167,7 @@ def simulate(choice: "Choice", demand: Demand, seed: int) -> Paths:
     require_memory(
         64.0 * counts.sum(), f"Simulating {counts.sum():,.0f} trips", "Scale the demand down."
     )
-    loader, n_trips = Loader(choice, demand, counts), counts.astype(np.int64)
+    loader, n_trips = Loader(predictor, demand, counts), counts.astype(np.int64)
     first_trip = starts_of(n_trips)
     walked: list[Any] = [None] * loader.n_blocks
 
@@ -179,7 +183,8 @@ def simulate(choice: "Choice", demand: Demand, seed: int) -> Paths:
     def run_block(block: int, worker: int) -> None:
         walked[block] = loader.on_block(block, walk_block)
 
-    threads.run(run_block, loader.n_blocks, choice.threads, long=True)
+    with predictor.explained():
+        threads.run(run_block, loader.n_blocks, predictor.threads, long=True)
     parts = (part for block in walked for part in block)
     trip, lengths, links = (np.concatenate(column) for column in zip(*parts, strict=True))
     order = np.argsort(trip)  # back to the order of the demand
@@ -187,11 +192,11 @@ def simulate(choice: "Choice", demand: Demand, seed: int) -> Paths:
         starts_of(lengths[order]),
         links[expand(starts_of(lengths)[order], lengths[order])],
     )
-    n_distinct = len(pd.unique(owners(start).astype(np.int64) * network.topology.n_links + links))
+    n_distinct = len(pd.unique(owners(start).astype(np.int64) * network._topology.n_links + links))
     if len(links) > MANY_PASSES * n_distinct:
         warn(f"Travellers keep circling: most of their steps repeat a link. {_REMEDY}")
     trips = demand.table.drop(columns=["flow", "trip_id"], errors="ignore").iloc[owners(first_trip)]
-    return Paths.from_indices(
+    return Paths._from_indices(
         network, start, links, trips.reset_index(drop=True),
         origin=demand.origin_kind, destination=demand.destination_kind,
     )  # fmt: skip

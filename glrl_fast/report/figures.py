@@ -8,9 +8,9 @@ from html import escape
 import pandas as pd
 
 from glrl_fast import plots
-from glrl_fast.extras import require
-from glrl_fast.network import Network
+from glrl_fast.network.network import Network
 from glrl_fast.plots.axes import Axes, open_frame
+from glrl_fast.support.extras import require
 
 
 def flow_figures(network: Network, flows: pd.DataFrame) -> list[str]:

@@ -3,17 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from glrl_fast.engine.arrays import owners
 from glrl_fast.errors import InputError, warn
-from glrl_fast.estimation.fit import Fit
-from glrl_fast.paths import Paths
+from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.prediction.choice import Choice
+from glrl_fast.support.arrays import owners
+from glrl_fast.trips.paths import Paths
 
 
-def observed_and_predicted(fit: Fit, paths: Paths) -> pd.DataFrame:
+def observed_and_predicted(fit: Estimates, paths: Paths) -> pd.DataFrame:
     """Both flows by link id, under the paths' own conventions, weights and trip attributes."""
-    network, topology = paths.network, paths.network.topology
-    first, last = paths.link_index[paths.start[:-1]], paths.link_index[paths.start[1:] - 1]
+    network, topology = paths.network, paths.network._topology
+    first, last = paths._link_index[paths._start[:-1]], paths._link_index[paths._start[1:] - 1]
     tail, head = topology.tail[first], topology.head[last]
     journeys = {
         "origin": network.node_ids[tail] if paths.origin == "node" else network.link_ids[first],
@@ -29,14 +29,13 @@ def observed_and_predicted(fit: Fit, paths: Paths) -> pd.DataFrame:
         )
     used = paths.trips.loc[:, paths.trips.columns.isin(fit.model.trip_columns)]
     demand = used.reset_index(drop=True).assign(**journeys)
-    if paths.destination == "node" and not paths.stops_at_nodes:
+    if paths.destination == "node" and not paths._stops_at_nodes:
         warn(
             "These paths have their own sets of stopping links. The prediction lets travellers "
             "stop on any link into the end node instead."
         )
 
-    # Not fit.choice(), whose warning would only repeat the page's banner.
-    choice = Choice(fit.model, fit.params, _threads(fit), fit.limits, fit.data.destination)
+    choice = Choice(fit.predictor(threads=_threads(fit)))
     # Demand from a node to itself uses no link, but an observed round trip does.
     returns = (tail == head) & (paths.origin == paths.destination == "node") & (paths.weights > 0)
     predicted = choice.flows(demand[~returns], paths.origin, paths.destination)
@@ -47,11 +46,11 @@ def observed_and_predicted(fit: Fit, paths: Paths) -> pd.DataFrame:
             f"Round trips ({returns.sum():,} of {len(paths):,}) are predicted from their observed "
             "first links."
         )
-    observed = np.bincount(paths.link_index, paths.weights[owners(paths.start)], topology.n_links)
+    observed = np.bincount(paths._link_index, paths.weights[owners(paths._start)], topology.n_links)
     return pd.DataFrame({"observed": observed, "predicted": predicted})
 
 
-def _threads(fit: Fit) -> int | None:
+def _threads(fit: Estimates) -> int | None:
     return None if fit.sample is None else fit.sample.likelihood.threads
 
 

@@ -6,21 +6,22 @@ import warnings
 
 import pandas as pd
 
-from glrl_fast import __version__, arguments, files
 from glrl_fast.errors import ConvergenceError, GlrlWarning, InfeasibleError, InputError, warn
 from glrl_fast.estimation.bootstrap import Bootstrap
-from glrl_fast.estimation.fit import Fit
+from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.estimation.record import digest_paths, hash_network
-from glrl_fast.paths import Paths
 from glrl_fast.report import figures, flows, markup, text
 from glrl_fast.report.markup import element
+from glrl_fast.support import arguments, files
+from glrl_fast.support.version import __version__
+from glrl_fast.trips.paths import Paths
 
 _MOST_DROPPED = 50
 _MOST_MISSES = 10
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def fit_fragment(fit: Fit) -> str:
+def fit_fragment(fit: Estimates) -> str:
     parts = [
         # These classes keep a notebook from typesetting $…$ in users' names.
         f'<div class="glrl tex2jax_ignore mathjax_ignore"><style>{markup.STYLE}</style>',
@@ -34,7 +35,7 @@ def fit_fragment(fit: Fit) -> str:
 
 
 def write_report(
-    fit: Fit,
+    fit: Estimates,
     path: str | os.PathLike[str],
     paths: Paths | None = None,
     bootstrap: Bootstrap | None = None,
@@ -43,6 +44,8 @@ def write_report(
     level: float = 0.95,
 ) -> None:
     """`kind`, `by` and `level` are those of `Fit.table`."""
+    if paths is None and fit.sample is not None:
+        paths = fit.sample.likelihood.paths
     _check(fit, paths, bootstrap)
     title = text.title(fit) + ("" if fit.converged else ": NOT CONVERGED")
     # Entered first, so that a bad path is refused before the flows are predicted.
@@ -74,7 +77,7 @@ def write_report(
         file.write("\n".join([*lines, "</body>\n</html>\n"]))
 
 
-def _check(fit: Fit, paths: Paths | None, bootstrap: Bootstrap | None) -> None:
+def _check(fit: Estimates, paths: Paths | None, bootstrap: Bootstrap | None) -> None:
     if paths is not None:
         arguments.instance(paths, "paths", Paths, "See read_paths.")
         network = fit.model.network
@@ -83,11 +86,11 @@ def _check(fit: Fit, paths: Paths | None, bootstrap: Bootstrap | None) -> None:
             raise InputError("The paths are on another network. Read them with the fit's own.")
     if bootstrap is not None:
         arguments.instance(bootstrap, "bootstrap", Bootstrap, "Pass the result of fit.bootstrap.")
-        if not bootstrap.fit.params.equals(fit.params):
+        if not bootstrap._fit.params.equals(fit.params):
             raise InputError("The bootstrap is of another fit. Pass this fit's own.")
 
 
-def _alerts(fit: Fit) -> list[str]:
+def _alerts(fit: Estimates) -> list[str]:
     banner = element("p", "NOT CONVERGED: these values are not estimates.", "failure", "role=alert")
     return [banner] * (not fit.converged) + markup.warnings(fit.warnings)
 
@@ -120,7 +123,7 @@ def bootstrap_note(bootstrap: Bootstrap, level: float) -> str:
     )
 
 
-def _specification(fit: Fit) -> list[str]:
+def _specification(fit: Estimates) -> list[str]:
     model = fit.model
 
     def status(value: float | str) -> str:
@@ -155,7 +158,7 @@ def _dropped(paths: Paths) -> list[str]:
     ]
 
 
-def _flows(fit: Fit, paths: Paths | None) -> list[str]:
+def _flows(fit: Estimates, paths: Paths | None) -> list[str]:
     if paths is None:
         return [element("p", "A saved fit holds no paths. Pass them to compare flows.")]
     parts: list[str] = []
@@ -179,7 +182,7 @@ def _flows(fit: Fit, paths: Paths | None) -> list[str]:
     return markup.warnings(problems) + parts
 
 
-def _flow_tables(fit: Fit, paths: Paths, table: pd.DataFrame) -> list[str]:
+def _flow_tables(fit: Estimates, paths: Paths, table: pd.DataFrame) -> list[str]:
     is_fitted = digest_paths(paths, 0).paths_hash == fit.data.paths_hash
     notes = [
         f"Expected flows for the origins and destinations of {len(paths):,} paths,",

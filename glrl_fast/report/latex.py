@@ -2,12 +2,9 @@
 
 import re
 import textwrap
-from typing import TYPE_CHECKING
 
+from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.report import text
-
-if TYPE_CHECKING:
-    from glrl_fast.estimation.fit import Fit
 
 _HEADINGS = ("Parameter", "Estimate", "Std.\\ error", "$t$", "$p$", "Lower", "Upper")
 _OMITTED_FACTS = ("Solver", "Network links")
@@ -42,7 +39,9 @@ def _across(content: str) -> str:
     return rf"\multicolumn{{{len(_HEADINGS)}}}{{l}}{{{content}}} \\"
 
 
-def to_latex(fit: "Fit", kind: str = "robust", by: str | None = None, level: float = 0.95) -> str:
+def to_latex(
+    fit: Estimates, kind: str = "robust", by: str | None = None, level: float = 0.95
+) -> str:
     """A tabular that needs only booktabs."""
     table = text.formatted(fit.table(kind, by, level))
     lines = [r"\begin{tabular}{lrrrrrr}", r"\toprule"]

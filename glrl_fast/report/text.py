@@ -2,12 +2,10 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-if TYPE_CHECKING:
-    from glrl_fast.estimation.fit import Fit
+from glrl_fast.estimation.estimates import Estimates
 
 MISSING = "n/a"
 
@@ -33,15 +31,13 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     return text
 
 
-def title(fit: "Fit") -> str:
+def title(fit: Estimates) -> str:
     model = fit.model
     kind = "Global-local" if model.local_utility or model.mu_g != model.mu else "Recursive logit"
-    traits = ["discounted"] * (model.gamma != 1.0)
-    traits += [f"prism (max_links: {model.max_links})"] * (model.max_links is not None)
-    return ", ".join([f"{kind} model", *traits])
+    return ", ".join([f"{kind} model", *model.traits])
 
 
-def facts(fit: "Fit") -> dict[str, str]:
+def facts(fit: Estimates) -> dict[str, str]:
     """The measures of fit, counts and convergence, by label."""
     model, data, diagnostics = fit.model, fit.data, fit.diagnostics
     held = model.fixed | {name: getattr(model, name) for name in ("mu", "mu_g", "gamma")}
@@ -63,14 +59,14 @@ def facts(fit: "Fit") -> dict[str, str]:
     }
 
 
-def table_note(fit: "Fit", kind: str, by: str | None, level: float) -> str:
+def table_note(fit: Estimates, kind: str, by: str | None, level: float) -> str:
     errors = {"robust": "Robust", "hessian": "Hessian", "cluster": f"Clustered (by {by})"}[kind]
     scales = [name for name in fit.params.index if fit.model.group_of(name) == "scale"]
     against = f" t and p test {' and '.join(scales)} against 1." * bool(scales)
     return f"{errors} standard errors; {100 * level:g}% intervals.{against}"
 
 
-def summary(fit: "Fit", kind: str, by: str | None, level: float) -> str:
+def summary(fit: Estimates, kind: str, by: str | None, level: float) -> str:
     table = formatted(fit.table(kind, by, level))
     rows = [["", "estimate", "std. error", "t", "p", "lower", "upper"]]
     for group, members in table.groupby("group", sort=False):

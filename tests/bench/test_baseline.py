@@ -11,7 +11,7 @@ import glrl_fast as gl
 from bench import networks
 from bench.baseline import Baseline
 from bench.iterative_baseline import DiscountedBaseline, PrismBaseline
-from glrl_fast.attributes import Attribute
+from glrl_fast.specification.attributes import Attribute
 from tests.cases import random_case, terms
 
 GLOBAL = {"cost": -1.2, "uturn": -2.0, "left": -0.3}
@@ -26,7 +26,7 @@ BORLANGE = {
 
 def design(network, texts):
     columns = [Attribute(text, text, network, {}, False).on_turns() for text in texts]
-    return np.reshape(columns, (len(columns), network.topology.n_turns)).T
+    return np.reshape(columns, (len(columns), network._topology.n_turns)).T
 
 
 def prepared(kind, case, local):
@@ -108,13 +108,13 @@ def test_grid():
     assert costs.between(0.5, 1.5).all()
     assert np.array_equal(costs.sort_index(), costs.swaplevel().sort_index())
     assert network.links["green"].mean() == pytest.approx(0.5, abs=0.03)
-    assert network.column("left_turn")[1].mean() == pytest.approx(0.25, abs=0.03)
+    assert network._column("left_turn")[1].mean() == pytest.approx(0.25, abs=0.03)
     pd.testing.assert_frame_equal(network.links, networks.grid(40, seed=1).links)
 
 
 def least_costs(network, demand):
     """By a search over turns, which cannot pass through centroids."""
-    topology, cost = network.topology, network.links["cost"].to_numpy()
+    topology, cost = network._topology, network.links["cost"].to_numpy()
     turns = (cost[topology.turn_to], (topology.turn_to, topology.turn_from))
     backward = sparse.csr_matrix(turns, (topology.n_links,) * 2)
     for destination, origins in demand.groupby("destination")["origin"]:
@@ -142,5 +142,5 @@ def test_demand_does_not_rely_on_routes_through_centroids(seed):
 def test_tntp(data):
     network = networks.tntp(data / "tntp/Anaheim_net.tntp")
     assert network.links["cost"].mean() == pytest.approx(1)
-    assert network.topology.closed.sum() == 38
+    assert network._topology.closed.sum() == 38
     assert check_demand(network) <= 40 + 1e-9

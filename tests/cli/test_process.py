@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from glrl_fast import __version__
+from glrl_fast.support.version import __version__
 
 GLRL = ["-m", "glrl_fast"]
 FIT = ["fit", "link.csv", "trips.csv", "--model", "m.toml"]

@@ -12,12 +12,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from glrl_fast.engine import ordering, simd
-from glrl_fast.engine.factorization import factorize
-from glrl_fast.engine.memory import Workspace
-from glrl_fast.engine.simd import LANES, at
-from glrl_fast.engine.sweeps import solve
-from glrl_fast.engine.symbolic import Structure
+from glrl_fast.engine.runtime import simd
+from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.runtime.simd import LANES, at
+from glrl_fast.engine.sparse import ordering
+from glrl_fast.engine.sparse.factorization import factorize
+from glrl_fast.engine.sparse.sweeps import solve
+from glrl_fast.engine.sparse.symbolic import Structure
 
 
 @numba.njit
@@ -93,8 +94,8 @@ def test_column_counts_match_a_dense_elimination(seed):
 
 PRODUCT = """
 import numba, numpy as np
-from glrl_fast.engine.dense import product_add
-from glrl_fast.engine.simd import at
+from glrl_fast.engine.sparse.dense import product_add
+from glrl_fast.engine.runtime.simd import at
 
 @numba.njit
 def multiply(c, a, b, counting):

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import glrl_fast as gl
 from glrl_fast import generated
-from glrl_fast.engine import discounted
+from glrl_fast.engine.solvers import discounted
 from tests.cases import random_case
 from tests.samples import district_fit, district_model, district_paths, fork, needs_cholmod
 
@@ -148,7 +148,7 @@ def test_bounds():
 
 def test_gamma_may_end_at_one():
     truth = district_model(gamma=1.0).at(generated.TRUE_PARAMS)
-    demand = generated.district_demand(truth.model.network, 200, 10)
+    demand = generated.district_demand(district_model().network, 200, 10)
     with pytest.warns(gl.GlrlWarning, match="At a bound: 'gamma'"):
         fits = [
             district_model(gamma="estimate").fit(truth.simulate(demand, seed)) for seed in range(4)
@@ -163,7 +163,7 @@ def test_starts():
         recovered = model.fit(paths, start={"len": 1.0})
     for fit in (recovered, model.fit(paths, start="prism"), model.fit(paths, start={"len": -40})):
         assert_allclose(fit.params, district_fit().params, rtol=1e-4)
-    assert model.fit(paths, start=district_fit().params).diagnostics.iterations <= 1
+    assert model.fit(paths, start=district_fit().params)._estimates.diagnostics.iterations <= 1
     for start, message in [
         ({"uturn": 0}, "not a free parameter"),
         ("zero", "prism"),

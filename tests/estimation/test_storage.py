@@ -50,7 +50,8 @@ def test_a_file_of_format_version_1_opens_whole():
     fit = gl.load_fit(SAVED / "fit-v1.json", fork(1, 1)[0].assign(slow=[0, 2, 0]))
     assert fit.params.to_dict() == pytest.approx({"slow": np.log(1 / 3)}, abs=1e-5)
     assert_allclose(fit.std_errors(), np.sqrt(1 / 10 + 1 / 30), rtol=1e-4)
-    assert (fit.converged, fit.n_paths, fit.solver, fit.limits) == (True, 40, "prism", {2: 2})
+    assert (fit.converged, fit.n_paths, fit.solver) == (True, 40, "prism")
+    assert fit._estimates.limits == {2: 2}
     demand = pd.DataFrame({"origin": [0], "destination": [2], "flow": [10]})
     assert_allclose(fit.choice().flows(demand), [10, 1, 9], rtol=1e-4)
 

@@ -10,8 +10,8 @@ from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 import pytest
 
 import glrl_fast as gl
-from glrl_fast.estimation.progress import progress_bar
 from glrl_fast.estimation.workers import run_all
+from glrl_fast.support.progress import progress_bar
 from tests.samples import district_fit, district_model, district_paths
 
 

@@ -26,7 +26,7 @@ def test_osmnx_graph(graph):
         network = Network.from_networkx(graph)
     assert network.link_ids.tolist() == [(1, 2, 0), (2, 3, 1), (3, 3, 0)]
     assert network.links["highway"].tolist() == ["path;steps", "primary", "service"]
-    np.testing.assert_array_equal(network.column("lanes")[1], [1.5, 3, np.nan])
+    np.testing.assert_array_equal(network._column("lanes")[1], [1.5, 3, np.nan])
     assert network.turns["turn_angle"].round().tolist() == [90, 45, 117]
     assert Paths.from_sequences(network, [[1, 2, 3]], node=True).sequences() == [
         [(1, 2, 0), (2, 3, 1)]
@@ -76,7 +76,7 @@ def test_helsinki():
     assert network.links["length"].sum() == pytest.approx(graph.size("length"))
     # The projection keeps angles, so they must agree with those from longitude and latitude.
     projected = Network.from_networkx(osmnx.project_graph(graph))
-    assert (network.is_geographic, projected.is_geographic) == (True, False)
+    assert (network._is_geographic, projected._is_geographic) == (True, False)
     both = network.turns.merge(projected.turns, on=["from_link", "to_link"])
-    assert len(both) == network.topology.n_turns
+    assert len(both) == network._topology.n_turns
     assert ((both["turn_angle_x"] - both["turn_angle_y"] + 180) % 360 - 180).abs().max() < 0.2

@@ -29,7 +29,7 @@ def test_gmns_folder(gmns):
     network = read_network(gmns)
     assert network.link_ids.tolist() == [1, 2, 3, 4, -3]
     assert network.links.loc[2, ["source", "target"]].tolist() == [2, 3]
-    assert (network.crs, network.is_geographic) == ("EPSG:32619", False)
+    assert (network.crs, network._is_geographic) == ("EPSG:32619", False)
     turns = network.turns[["from_link", "to_link", "turn_angle", "type", "penalty"]]
     assert turns.to_numpy().tolist() == [
         [1, 2, 45, "thru", 0],
@@ -37,7 +37,7 @@ def test_gmns_folder(gmns):
         [2, 4, 45, "", 0],
         [-3, 3, 180, "", 0],
     ]
-    assert read_network(gmns, turns=False).topology.n_turns == 6
+    assert read_network(gmns, turns=False)._topology.n_turns == 6
 
 
 def test_gmns_modes(gmns):
@@ -50,7 +50,7 @@ def test_gmns_modes(gmns):
 def test_gmns_movements_that_do_not_meet(gmns, save):
     save(MOVEMENTS + "4,2,1,4,thru,,\n", "movement.csv")
     with pytest.warns(GlrlWarning, match="do not meet at their node: 1 to 4"):
-        assert read_network(gmns).topology.n_turns == 4
+        assert read_network(gmns)._topology.n_turns == 4
 
 
 def test_the_node_file_beside_the_links(save):
@@ -130,8 +130,8 @@ def test_geopackage_with_nodes_in_another_system(tmp_path):
 )
 def test_published_networks(data, name, n_links, n_centroids, located):
     network = read_network(data / name)
-    assert (len(network.links), network.topology.closed.sum()) == (n_links, n_centroids)
-    assert ("turn_angle" in network.column_names) == located
+    assert (len(network.links), network._topology.closed.sum()) == (n_links, n_centroids)
+    assert ("turn_angle" in network._column_names) == located
 
 
 def test_angles_agree_with_published_movement_types(data):

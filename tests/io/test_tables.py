@@ -4,7 +4,8 @@ import sys
 import pandas as pd
 import pytest
 
-from glrl_fast import GlrlWarning, InputError, limits, read_network
+from glrl_fast import GlrlWarning, InputError, read_network
+from glrl_fast.support import limits
 
 CLEAN = "link_id,from,to,length,name\n1,1,2,1.5,Töölö\n2,2,3,1200.25,Main St\n"
 EXPECTED = {1: [1, 2, 1.5, "Töölö"], 2: [2, 3, 1200.25, "Main St"]}
@@ -65,7 +66,7 @@ def test_code_pages(save):
 def test_ids_stay_exact_beside_blank_rows(save, ids):
     network = read_network(save("id,from,to\n{0},{0},{1}\n,,\n{1},{1},{0}\n".format(*ids)))
     assert network.link_ids.tolist() == network.links["source"].tolist() == ids
-    assert network.link_indices(ids[::-1]).tolist() == [1, 0]
+    assert network._link_indices(ids[::-1]).tolist() == [1, 0]
 
 
 def test_a_total_row_is_not_a_link(save):

@@ -26,16 +26,16 @@ def test_missing_turns_become_bans(read):
     network, paths = read([7, 1, 3, 7], [5, 2, 5])
     turns = network.turns[["from_link", "to_link", "time"]]
     assert turns.to_numpy().tolist() == [[1, 3, 0], [1, 4, 2.5], [2, 3, 1]]
-    assert network.topology.has_bans
+    assert network._topology.has_bans
     assert paths.sequences() == [[1, 3], [2]]
-    assert paths.stops_at_nodes
+    assert paths._stops_at_nodes
 
 
 def test_stop_sets_that_are_not_nodes_are_kept(read):
     _, paths = read([6, 1, 6], [5, 1, 5])
-    assert [part.tolist() for part in paths.stop_sets()] == [[1, 0], [0, 2, 3], [0, 1, 0]]
-    assert not paths.stops_at_nodes
-    assert paths.select([1]).stops_at_nodes
+    assert [part.tolist() for part in paths._stop_sets()] == [[1, 0], [0, 2, 3], [0, 1, 0]]
+    assert not paths._stops_at_nodes
+    assert paths.select([1])._stops_at_nodes
 
 
 @pytest.mark.parametrize(
@@ -61,5 +61,5 @@ def test_borlange(data):
     network, paths = read_triplets(incidence, paths, {"time": time})
     assert (len(network.links), len(network.turns), len(paths)) == (7288, 20196, 1832)
     assert network.turns.loc[0, ["from_link", "to_link", "time"]].tolist() == [1, 2, 0.07962]
-    assert paths.stops_at_nodes
-    assert len(paths.stop_sets()[1]) - 1 == 466
+    assert paths._stops_at_nodes
+    assert len(paths._stop_sets()[1]) - 1 == 466

@@ -116,4 +116,4 @@ def test_bad_files(save, chain, text, message):
 )
 def test_published_paths(data, name, n_paths, n_links):
     paths = read_paths(data / name, read_network((data / name).parent))
-    assert (len(paths), len(paths.link_index)) == (n_paths, n_links)
+    assert (len(paths), len(paths._link_index)) == (n_paths, n_links)

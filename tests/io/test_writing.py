@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from glrl_fast import InputError, Network, Paths, read_paths
-from glrl_fast.io.writing import write_geojson, write_table
+from glrl_fast.io.writing import write_geojson
+from glrl_fast.support.csv_writing import write_table
 
 
 def test_text_cannot_become_a_formula(tmp_path):

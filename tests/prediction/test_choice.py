@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import glrl_fast as gl
 from glrl_fast import generated
-from glrl_fast.engine import travel, values
+from glrl_fast.engine import travel
 from tests.cases import random_case, terms
 from tests.samples import district_fit, district_model, district_paths, fork
 
@@ -53,10 +53,10 @@ def test_against_the_reference(seed, model):
     by_turn, by_stop = reference.turn_probabilities(stops, limit)
     table = choice.probabilities(node, trip={"rain": 0.5})
     turns, ends = table[~table["stop"]], table[table["stop"]]
-    left, entered = (case.network.link_indices(turns[end]) for end in ("from_link", "to_link"))
+    left, entered = (case.network._link_indices(turns[end]) for end in ("from_link", "to_link"))
     assert_allclose(turns["probability"], by_turn[left, entered], atol=1e-10)
     assert_allclose(
-        ends["probability"], by_stop[case.network.link_indices(ends["from_link"])], atol=1e-10
+        ends["probability"], by_stop[case.network._link_indices(ends["from_link"])], atol=1e-10
     )
     assert table["probability"].sum() == pytest.approx(by_turn.sum() + by_stop.sum())
 
@@ -67,15 +67,16 @@ def test_simulation_agrees_with_flows(model):
     demand = demand.assign(flow=2000)
     paths = choice.simulate(demand, seed=3)
     flows = choice.flows(demand).to_numpy()
-    counts = np.bincount(paths.link_index, minlength=len(flows))
+    counts = np.bincount(paths._link_index, minlength=len(flows))
     assert (np.abs(counts - flows) <= 5 * np.sqrt(flows) + 1e-6).all()
     links = case.network.links
     for column, end, step in (
-        ("origin", "source", paths.start[:-1]),
-        ("destination", "target", paths.start[1:] - 1),
+        ("origin", "source", paths._start[:-1]),
+        ("destination", "target", paths._start[1:] - 1),
     ):
         assert (
-            links[end].iloc[paths.link_index[step]].tolist() == demand[column].repeat(2000).tolist()
+            links[end].iloc[paths._link_index[step]].tolist()
+            == demand[column].repeat(2000).tolist()
         )
 
 
@@ -114,8 +115,8 @@ def test_scenarios_keep_normalisers_and_reuse_value_functions(monkeypatch):
     network, demand = fit.model.network, district_paths().trips.assign(flow=1)
     greener = network.assign(green=lambda links: 2 * links["green"])
     doubled = fit.model.at(fit.params * [1, 1, 1, 2]).flows(demand)
-    for name in ("factorize", "solve"):
-        monkeypatch.setattr(values, name, None)
+    for name in ("factorize", "sweeps.solve"):
+        monkeypatch.setattr(f"glrl_fast.engine.solvers.lu_links.{name}", None)
     assert_allclose(fit.choice(greener).flows(demand), doubled, rtol=1e-10, atol=1e-12)
     with pytest.raises(TypeError):  # a global change does need them
         fit.choice(network.assign(crosswalk=0)).flows(demand)

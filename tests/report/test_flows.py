@@ -26,7 +26,7 @@ def test_the_fitted_attribute_is_reproduced(origin, destination, recwarn):
     paths = gl.Paths.from_sequences(
         network, TRIPS, origin=origin, destination=destination, weights=np.arange(1, 8)
     )
-    flows = observed_and_predicted(gl.Model(network, {"x": "x"}).fit(paths), paths)
+    flows = observed_and_predicted(gl.Model(network, {"x": "x"}).fit(paths)._estimates, paths)
     assert flows["observed"].tolist() == [14, 22, 14, 7]
     assert flows["predicted"] @ RING["x"] == pytest.approx(64, rel=1e-5)
     has_round_trips = origin == destination == "node"
@@ -37,7 +37,7 @@ def test_trip_attributes_are_used():
     trips = pd.DataFrame({"rain": [1, 1, 1, 0, 1, 0, 0, 0], "flow": 99})
     network, paths = fork(4, 4, trips=trips)
     fit = gl.Model(network, {"slow": "slow"}, {"wet": "slow * rain"}).fit(paths)
-    flows = observed_and_predicted(fit, paths.select(trips["rain"] == 1))
+    flows = observed_and_predicted(fit._estimates, paths.select(trips["rain"] == 1))
     assert flows["predicted"].tolist() == pytest.approx([4, 3, 1], rel=1e-5)
 
 
@@ -45,7 +45,7 @@ def test_a_trip_attribute_is_not_mistaken_for_demand():
     network, paths = fork(2, 2, trips=pd.DataFrame({"flow": [1, 2, 2, 3]}))
     fit = gl.Model(network, local_utility={"b": "slow * flow"}).fit(paths)
     with pytest.raises(gl.InputError, match="trips column 'flow'"):
-        observed_and_predicted(fit, paths)
+        observed_and_predicted(fit._estimates, paths)
 
 
 def test_empty_links_do_not_count():

@@ -64,7 +64,7 @@ def test_failed_predictions_are_explained(page, change, message):
     params = district_fit().params.copy()
     params.update(change)
     with pytest.warns(gl.GlrlWarning, match=message):
-        assert message in page(replace(district_fit(), params=params))
+        assert message in page(gl.Model._fitted(replace(district_fit()._estimates, params=params)))
 
 
 def test_refusals_leave_no_file(fork_fit, tmp_path):

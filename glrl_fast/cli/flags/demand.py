@@ -1,0 +1,14 @@
+"""The flags of `read_demand`, and what a demand's ids stand for."""
+
+from glrl_fast.cli.flags.option import Option, end
+
+DEMAND = (
+    Option("--origin-column", "origin", "NAME", "column of origins"),
+    Option("--destination-column", "destination", "NAME", "column of destinations"),
+    Option("--flow-column", "flow", "NAME", "column of the numbers of trips"),
+    Option("--demand-layer", "layer", "NAME", "sheet or layer of the demand"),
+)
+DEMAND_ENDS = (
+    end("origin", "what the origins are ids of (default: node)"),
+    end("destination", "what the destinations are ids of (default: node)"),
+)

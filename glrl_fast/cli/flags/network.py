@@ -1,0 +1,20 @@
+"""The flags of `read_network`."""
+
+from glrl_fast.cli.flags.option import Option
+
+NETWORK = (
+    Option("--link-column", "link", "NAME", "column of link ids"),
+    Option("--source-column", "source", "NAME", "column of the nodes where links start"),
+    Option("--target-column", "target", "NAME", "column of the nodes where links end"),
+    Option("--nodes", "nodes", "FILE", "node table (default: the one beside the links)"),
+    Option("--no-nodes", "nodes", "", "read no node table", False),
+    Option("--turns", "turns", "FILE", "turn table with attributes and bans"),
+    Option("--no-turns", "turns", "", "read no turn table, such as GMNS's movement.csv", False),
+    Option("--one-way", "directed", "", "every row is one link, from source to target", True),
+    Option("--two-way", "directed", "", "every row goes both ways", False),
+    Option("--directed-column", "directed", "NAME", "column that is true for one-way rows"),
+    Option("--mode", "mode", "MODE,...", "keep the links open to any of these modes"),
+    Option("--centroids", "centroids", "ID,...", "nodes not to pass through; '' for none"),
+    Option("--crs", "crs", "CRS", "coordinate system, such as EPSG:4326, or planar"),
+    Option("--network-layer", "layer", "NAME", "sheet or layer of the links"),
+)

@@ -1,0 +1,16 @@
+"""The flags of `read_paths`."""
+
+from glrl_fast.cli.flags.option import Option, end
+
+PATHS = (
+    Option("--trip-column", "trip", "NAME", "column of trip ids"),
+    Option("--path-link-column", "link", "NAME", "column of link ids"),
+    Option("--path-node-column", "node", "NAME", "column of node ids"),
+    Option("--node-paths", "node", "", "the usual column holds node ids", True),
+    Option("--order-column", "order", "NAME", "column of positions within a trip"),
+    Option("--weights", "weights", "COLUMN", "column of the trips' weights"),
+    end("origin", "node also counts the choice of the first link (default: link)"),
+    end("destination", "link lets travellers stop on the last link only (default: node)"),
+    Option("--drop-faulty", "on_error", "", "go on without the faulty trips", "drop"),
+    Option("--paths-layer", "layer", "NAME", "sheet or layer of the paths"),
+)

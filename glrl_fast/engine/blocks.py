@@ -1,0 +1,124 @@
+"""Solvers that score 16 destinations at a time, and pass what they cannot score down a chain."""
+
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from glrl_fast.engine.choices import Tally
+from glrl_fast.engine.design import Utility, combined, projected
+from glrl_fast.engine.direct.assembly import NodeSystem, System
+from glrl_fast.engine.observations import Observations
+from glrl_fast.engine.problem import Evaluation, Point, Problem, Trips
+from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.solver import Solver
+from glrl_fast.errors import InfeasibleError
+from glrl_fast.support.arrays import Floats
+
+
+class Scorer(Protocol):
+    """One link of the chain, which runs from the fastest to the most careful."""
+
+    name: str
+
+    def score(
+        self, utility: Utility, gamma: float, tally: Tally, workspace: Workspace
+    ) -> Utility | None:
+        """Call `choices.score_block` on the pending blocks, and return ∂LL/∂utility for those that
+        it accepts (None for nothing). Raise InfeasibleError if there is no value function.
+        """
+
+
+class Weights(NamedTuple):
+    """Path weights, carried to where an evaluation needs them."""
+
+    by_state: Floats
+    attribute_totals: Floats
+
+
+class BlockSolver(Solver):
+    """Destinations that are neighbours in the order of `system` form a block."""
+
+    system: ClassVar[type[System]] = NodeSystem
+    blocks_per_group: ClassVar[int] = 1
+
+    def __init__(self, problem: Problem, trips: Trips, threads: int) -> None:
+        super().__init__(problem, trips, threads)
+        self._usable = None if self.usable.all() else self.usable
+        system: System = problem.topology.derived(self.system)  # type: ignore[assignment]
+        self.observations = Observations(
+            problem.topology,
+            trips,
+            locality=system.head_row[system.arc_of_link],
+            telescopes=problem.follows_global,
+            blocks_per_group=self.blocks_per_group,
+        )
+        self.scorers = self.chain(threads)
+
+    @abstractmethod
+    def chain(self, threads: int) -> list[Scorer]:
+        """The scorers of `observations`. The last must work in logs."""
+
+    def weigh(self, path_weights: Floats) -> Weights:
+        weights = np.array(path_weights, float)
+        return Weights(
+            self.observations.state_weights(weights),
+            projected(self.path_attributes, weights),
+        )
+
+    def evaluate(
+        self, point: Point, weights: Weights, workspace: Workspace, gradient: bool, per_path: bool
+    ) -> Evaluation:
+        with np.errstate(all="ignore"):  # overflow is found by its results
+            for scorers in (self.scorers, self.scorers[-1:]):
+                result = self._evaluate(scorers, point, weights, workspace, gradient, per_path)
+                if np.isfinite(result.value) and np.isfinite(result.gradient).all():
+                    return result
+        raise InfeasibleError
+
+    def _evaluate(
+        self,
+        scorers: list[Scorer],
+        point: Point,
+        weights: Weights,
+        workspace: Workspace,
+        wants_gradient: bool,
+        wants_per_path: bool,
+    ) -> Evaluation:
+        beta, mu, mu_g, gamma = point
+        observations, n_terms = self.observations, len(beta)
+        n_slots, power = observations.states.slot_attributes.shape[1], gamma * mu / mu_g
+        tally = Tally(
+            mu * beta, power, wants_gradient, self.problem.scales_vary, weights.by_state,
+            np.ones(observations.n_blocks, bool), np.zeros(observations.n_blocks),
+            workspace.buffer("terms", len(weights.by_state)),
+            workspace.buffer("slot weights", n_slots), workspace.buffer("slot pulls", n_slots),
+            np.zeros((observations.n_groups, n_terms + 2)),
+        )  # fmt: skip
+        utility = self.problem.design.utility(mu_g * beta, self._usable)
+        through_values, used, n_pending = np.zeros(n_terms), [], observations.n_blocks
+        for scorer in scorers:
+            by_utility = scorer.score(utility, gamma, tally, workspace)
+            if by_utility is not None:
+                through_values += self.problem.design.gradient(by_utility)
+            if tally.pending.sum() < n_pending:
+                used.append(scorer.name)
+            if not (n_pending := tally.pending.sum()):
+                break
+        else:
+            raise InfeasibleError  # even the logarithms overflowed
+
+        sums = tally.gradient.sum(axis=0)
+        by_power, by_gamma = sums[n_terms:]
+        gradient = np.empty(n_terms + 2)
+        gradient[:n_terms] = (
+            mu * (weights.attribute_totals + sums[:n_terms]) + mu_g * through_values
+        )
+        gradient[-2] = (beta * through_values).sum() - by_power * power / mu_g
+        gradient[-1] = by_gamma + by_power * power / gamma
+        value = (tally.coefficients * weights.attribute_totals).sum() + tally.block_value.sum()
+        per_path = np.empty(0)
+        if wants_per_path:
+            per_path = combined(self.path_attributes, tally.coefficients)
+            per_path += observations.sum_over_paths(tally.state_term)
+        return Evaluation(float(value), gradient, per_path, tuple(used))

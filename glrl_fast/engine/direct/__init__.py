@@ -1,0 +1,1 @@
+"""What the solvers that share one factor have in common."""

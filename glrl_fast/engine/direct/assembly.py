@@ -1,0 +1,186 @@
+"""The linear system for z = exp(μG·V): over links, or reduced to nodes.
+
+A system has a `structure`, turns a `Utility` into the entries of N (it solves (I − N) x = b), says
+how z is read from x, and carries a gradient on those entries back to the utility.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.design import Utility
+from glrl_fast.engine.runtime.compiling import kernel
+from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.runtime.simd import at
+from glrl_fast.engine.sparse.symbolic import Structure
+from glrl_fast.engine.topology import Topology
+from glrl_fast.support.arrays import Flags, Floats, Ints
+
+SMALLEST_DENOMINATOR = 1e-3  # nearer to 0, a street is so nearly free that H loses digits
+ROUNDING = 32 * np.finfo(float).eps  # allowance for the relative error of neighbouring y
+
+
+class Assembly(NamedTuple):
+    values: Floats  # the entries of N
+    # Over nodes, z = readout[0]·y[head] − readout[1]·y[tail] for each arc. Over links, empty.
+    readout: Floats
+    cancellation: float  # the error of z, as a share of the term that is subtracted
+
+
+@kernel
+def _turn_utilities(
+    turn_to: Ints, is_uturn: Flags, link: Floats, uturn: float, turn: Floats, out: Floats
+) -> None:
+    for t in range(len(out)):
+        out[t] = at(link, 0)[turn_to[t]] + uturn * is_uturn[t] + (turn[t] if len(turn) else 0.0)
+
+
+@kernel
+def _sum_onto_links(turn_to: Ints, is_uturn: Flags, turn: Floats, link_out: Floats) -> float:
+    uturn = 0.0
+    for t in range(len(turn)):
+        at(link_out, 0)[turn_to[t]] += turn[t]
+        uturn += turn[t] * is_uturn[t]
+    return uturn
+
+
+def turn_weights(topology: Topology, utility: Utility, in_logs: bool, out: Floats) -> Floats:
+    """M (turns,), or its logarithm."""
+    _turn_utilities(topology.turn_to, topology.is_uturn, *utility, out)
+    return out if in_logs else np.exp(out, out=out)
+
+
+def utility_gradient(topology: Topology, by_turn: Floats) -> Utility:
+    by_link = np.zeros(topology.n_links)
+    by_uturn = _sum_onto_links(topology.turn_to, topology.is_uturn, by_turn, by_link)
+    return Utility(by_link, by_uturn, by_turn)
+
+
+class LinkSystem:
+    """(I − M) z = b. It suits every specification."""
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        self.structure = Structure(topology.n_links, topology.turn_from, topology.turn_to)
+        self.arc_of_link = np.arange(topology.n_links)
+        self.head_row = self.structure.position
+        self.end_rows = [self.head_row]  # the rows that z is read from
+
+    def assemble(self, utility: Utility, in_logs: bool, workspace: Workspace) -> Assembly | None:
+        out = workspace.buffer("entries", self.topology.n_turns)
+        return Assembly(turn_weights(self.topology, utility, in_logs, out), np.empty((0, 2)), 0.0)
+
+    def gradient(
+        self, utility: Utility, by_log_entry: Floats, by_readout: Floats, workspace: Workspace
+    ) -> Utility:
+        return utility_gradient(self.topology, by_log_entry)
+
+
+@kernel
+def _assemble_nodes(
+    arc_of_link: Ints, tail: Ints, reverse: Ints, link_weight: Floats, s: float,
+    weight_out: Floats, values_out: Floats, readout_out: Floats,
+) -> float:  # fmt: skip
+    """N = I − H: arcs first, then the diagonal. With w (arcs + 1,) and den = 1 − s²·w·w_reverse,
+
+    N[i, j] = w/den      N[i, i] = −Σ s·w·w_reverse/den      z = (y_j − s·w_reverse·y_i)/den
+
+    Returns the smallest den.
+    """
+    n_arcs, smallest = len(tail), 1.0
+    for arc in range(n_arcs + 1):
+        weight_out[arc] = 0.0
+    for entry in range(n_arcs, len(values_out)):
+        values_out[entry] = 0.0
+    for link in range(len(link_weight)):
+        weight_out[arc_of_link[link]] += link_weight[link]
+    for arc in range(n_arcs):
+        weight, back = weight_out[arc], s * weight_out[reverse[arc]]
+        denominator = 1.0 - s * weight * back
+        if not denominator > SMALLEST_DENOMINATOR:
+            return 0.0
+        smallest, inverse = min(smallest, denominator), 1.0 / denominator
+        readout_out[arc, 0], readout_out[arc, 1] = inverse, back * inverse
+        values_out[arc] = weight * inverse
+        values_out[n_arcs + tail[arc]] -= weight * back * inverse
+    return smallest
+
+
+@kernel
+def _reverse_nodes(
+    tail: Ints, reverse: Ints, weight: Floats, s: float, readout: Floats,
+    by_entry: Floats, by_readout: Floats, by_weight_out: Floats,
+) -> float:  # fmt: skip
+    """`_assemble_nodes` backwards: adds to ∂LL/∂w (arcs + 1,) and returns ∂LL/∂s."""
+    n_arcs, by_s = len(tail), 0.0
+    for arc in range(n_arcs):
+        ahead, behind, inverse = weight[arc], weight[reverse[arc]], readout[arc, 0]
+        by_diagonal = by_entry[n_arcs + tail[arc]]
+        by_back = by_readout[arc, 1] - by_diagonal * ahead
+        by_inverse = by_readout[arc, 0] + by_entry[arc] * ahead + by_back * s * behind
+        by_product = by_inverse * inverse * inverse * s  # of s·w·w_reverse
+        by_weight_out[arc] += (
+            by_entry[arc] * inverse - by_diagonal * readout[arc, 1] + by_product * s * behind
+        )
+        by_weight_out[reverse[arc]] += s * (by_back * inverse + by_product * ahead)
+        by_s += behind * (by_back * inverse + 2.0 * by_product * ahead)
+    return by_s
+
+
+class NodeSystem:
+    """H y = e_d, where y is z for a traveller who may turn back at no cost.
+
+    It suits link attributes and a U-turn term, on a network without banned turns. Parallel links
+    share their z, so they form one *arc* whose weight is their sum. A self-loop is its own reverse.
+    While every den is positive, H is an M-matrix exactly when I − M is.
+    """
+
+    def __init__(self, topology: Topology) -> None:
+        n = topology.n_nodes
+        keys, self.arc_of_link = np.unique(
+            topology.tail.astype(np.int64) * n + topology.head, return_inverse=True
+        )
+        self.tail, self.head = np.divmod(keys, n)
+        reverse_keys = self.head * n + self.tail
+        found = np.minimum(np.searchsorted(keys, reverse_keys), len(keys) - 1)
+        self.reverse = np.where(keys[found] == reverse_keys, found, len(keys))  # weight 0 if none
+        self.never_entered = np.flatnonzero(topology.closed[topology.tail])
+        self.rows = np.concatenate([self.tail, np.arange(n)])
+        self.columns = np.concatenate([self.head, np.arange(n)])
+        self.structure = Structure(n, self.rows, self.columns)
+        self.end_rows = [self.structure.position[end] for end in (self.head, self.tail)]
+        self.head_row = self.end_rows[0]
+
+    def _buffers(self, workspace: Workspace) -> tuple[Floats, Floats, Floats]:
+        return (
+            workspace.buffer("link weights", len(self.arc_of_link)),
+            workspace.buffer("arc weights", len(self.tail) + 1),
+            workspace.table("readout", len(self.tail), 2),
+        )
+
+    def assemble(self, utility: Utility, in_logs: bool, workspace: Workspace) -> Assembly | None:
+        """None where the reduction would be inaccurate."""
+        link_weight, weight, readout = self._buffers(workspace)
+        np.exp(utility.link, out=link_weight)
+        link_weight[self.never_entered] = 0.0
+        values, s = workspace.buffer("entries", len(self.rows)), float(-np.expm1(utility.uturn))
+        denominator = _assemble_nodes(
+            self.arc_of_link, self.tail, self.reverse, link_weight, s, weight, values, readout
+        )
+        return Assembly(values, readout, ROUNDING / denominator) if denominator else None
+
+    def gradient(
+        self, utility: Utility, by_entry: Floats, by_readout: Floats, workspace: Workspace
+    ) -> Utility:
+        link_weight, weight, readout = self._buffers(workspace)
+        by_weight, s = workspace.buffer("by weight", len(weight)), -math.expm1(utility.uturn)
+        by_weight.fill(0.0)
+        by_s = _reverse_nodes(
+            self.tail, self.reverse, weight, s, readout, by_entry, by_readout, by_weight
+        )
+        by_link = np.multiply(by_weight.take(self.arc_of_link), link_weight, out=link_weight)
+        return Utility(by_link, -by_s * math.exp(utility.uturn), utility.turn)
+
+
+System = LinkSystem | NodeSystem

@@ -1,0 +1,74 @@
+"""What a solver is given and what it gives back: a model and its trips as arrays."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.design import Design
+from glrl_fast.engine.topology import Topology
+from glrl_fast.support.arrays import Floats, Ints, owners, take_runs
+
+# attribute(link entered, turn or −1 at an origin, path), each an array
+MoveAttribute = Callable[[Ints, Ints, Ints], Floats]
+
+
+class Problem(NamedTuple):
+    topology: Topology
+    design: Design
+    features: frozenset[str]  # the keywords in use that not every solver handles
+    follows_global: bool  # no local terms, μ = μG and γ = 1
+    scales_vary: bool  # the gradient by μG and γ is wanted
+    term_names: Sequence[str]  # these two are for messages
+    link_ids: Any
+
+
+class Trips(NamedTuple):
+    start: Ints  # (paths + 1,) into link and turn
+    link: Ints
+    turn: Ints  # by which each link was entered; −1 for first links
+    destination: Ints  # (paths,)
+    stop_start: Ints  # (destinations + 1,) into stop_link
+    stop_link: Ints
+    stops_at_nodes: bool  # each destination's links are all those into one node
+    chooses_first_link: bool
+    kind: Ints  # (paths,) equal where the trips' own attributes are
+    max_links: Ints | None  # (destinations,)
+    attributes: Sequence[MoveAttribute]  # of the K terms
+
+    def first_links(self, topology: Topology) -> tuple[Ints, Ints]:
+        """The links that each path could have begun with, as a ragged array."""
+        first = self.link[self.start[:-1]]
+        if self.chooses_first_link:
+            return take_runs(topology.out_start, topology.out_links, topology.tail[first])
+        return np.arange(len(first) + 1), first
+
+    def may_stop(self, destination: Ints, link: Ints, n_links: int) -> Ints:
+        stops = owners(self.stop_start).astype(np.int64) * n_links + self.stop_link
+        return np.isin(destination.astype(np.int64) * n_links + link, stops, kind="sort")
+
+    def options(self, topology: Topology) -> tuple[Ints, Ints, Ints]:
+        """(link, turn, path) of every turn that leaves an observed link."""
+        start, turn = take_runs(topology.turn_start, np.arange(topology.n_turns), self.link)
+        return topology.turn_to[turn], turn, owners(self.start)[owners(start)]
+
+    def tabulate(self, attribute: MoveAttribute, link: Ints, turn: Ints, path: Ints) -> Floats:
+        """An attribute of these moves. It is zero on a first link that is given, not chosen."""
+        chosen = slice(None) if self.chooses_first_link else np.flatnonzero(turn >= 0)
+        values = np.zeros(len(link))
+        values[chosen] = attribute(link[chosen], turn[chosen], path[chosen])
+        return values
+
+
+class Point(NamedTuple):
+    coefficients: Floats  # (K,) every term: global and local, free and fixed
+    mu: float
+    mu_g: float
+    gamma: float
+
+
+class Evaluation(NamedTuple):
+    value: float
+    gradient: Floats  # (K + 2,): by the coefficients, μG and γ
+    per_path: Floats
+    solvers: tuple[str, ...]  # the names of whatever scored something

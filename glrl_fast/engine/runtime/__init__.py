@@ -1,0 +1,1 @@
+"""Vectors, threads, compiling and memory."""

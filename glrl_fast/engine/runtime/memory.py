@@ -1,0 +1,57 @@
+"""Buffers that last from one evaluation to the next, and the check that they will fit."""
+
+import contextlib
+from collections.abc import Hashable
+from pathlib import Path
+
+import numpy as np
+
+from glrl_fast.errors import InputError
+from glrl_fast.support.arrays import Floats
+
+CACHE_LINE = 64
+SLACK = 256  # floats after each buffer, so that kernels may overrun a ragged end by whole vectors
+
+
+class TooLargeError(InputError, MemoryError):
+    """The problem needs more memory than this process can get."""
+
+
+def available_bytes() -> float:
+    import psutil
+
+    available = psutil.virtual_memory().available
+    for limit_file in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit
+        with contextlib.suppress(OSError, ValueError):
+            limit = int(Path("/sys/fs/cgroup", limit_file).read_text())
+            available = min(available, limit - psutil.Process().memory_info().rss)
+    return available
+
+
+def require_memory(n_floats: float, purpose: str, remedy: str) -> None:
+    needed = 8.0 * n_floats
+    if needed > 2**24 and needed > (available := available_bytes()):
+        raise TooLargeError(
+            f"{purpose} would need {needed / 1e9:.3g} GB of memory, and "
+            f"{available / 1e9:.3g} GB is available. {remedy}"
+        )
+
+
+class Workspace:
+    """Named buffers for one caller at a time. Fresh pages cost more than a small evaluation."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self.warm_start: Floats | None = None  # the discounted model's last solution
+        self._buffers: dict[Hashable, Floats] = {}
+
+    def buffer(self, name: Hashable, size: int) -> Floats:
+        """`size` floats of any content, starting on a cache line and followed by SLACK."""
+        held = self._buffers.get(name)
+        if held is None or len(held) < size:
+            padded = np.empty(size + SLACK + CACHE_LINE // 8)
+            held = self._buffers[name] = padded[-padded.ctypes.data % CACHE_LINE // 8 :][:size]
+        return held[:size]
+
+    def table(self, name: Hashable, rows: int, columns: int) -> Floats:
+        return self.buffer(name, rows * columns).reshape(rows, columns)

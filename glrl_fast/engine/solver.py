@@ -1,0 +1,64 @@
+"""What every solver answers for. The solvers are in `solvers/`, one to a file."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from glrl_fast.engine.problem import Evaluation, Point, Problem, Trips
+from glrl_fast.engine.reachability import Journeys
+from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.values import ValueFunctions
+from glrl_fast.support.arrays import Flags, Floats, owners, take_runs
+
+
+class Solver(ABC):
+    """A way of getting V. An instance is a likelihood, prepared for one set of trips.
+
+    Preparing refuses a problem that would not fit in memory on `threads` threads.
+    """
+
+    name: ClassVar[str]
+    # The model's keywords that it handles, each with its words for a report's title.
+    handles: ClassVar[dict[str, str]] = {}
+    chosen_by: ClassVar[tuple[str, ...]] = ("auto", "lu", "lu-links")  # values of solver=
+
+    def __init__(self, problem: Problem, trips: Trips, threads: int) -> None:
+        self.problem, self.trips = problem, trips
+        topology = problem.topology
+        last_links = take_runs(trips.stop_start, trips.stop_link, trips.destination)
+        self.usable = Journeys(topology, trips.first_links(topology), last_links).usable_links()
+        self.path_attributes = np.empty((len(trips.attributes), len(trips.destination)))
+        self.typical_sizes = np.empty(len(trips.attributes))  # on the observed steps; 0 if none
+        steps = trips.link, trips.turn, owners(trips.start)
+        for j, attribute in enumerate(trips.attributes):  # one at a time, as there are many steps
+            along = trips.tabulate(attribute, *steps)
+            self.path_attributes[j] = np.add.reduceat(along, trips.start[:-1])
+            self.typical_sizes[j] = typical_size(along)
+
+    @classmethod
+    def obstacle(cls, problem: Problem, trips: Trips) -> str | None:
+        """Why it does not apply, although it handles the model's keywords."""
+        return None
+
+    @abstractmethod
+    def weigh(self, path_weights: Floats) -> Any:
+        """The paths' weights in the form that `evaluate` takes."""
+
+    @abstractmethod
+    def evaluate(
+        self, point: Point, weights: Any, workspace: Workspace, gradient: bool, per_path: bool
+    ) -> Evaluation:
+        """Raises InfeasibleError where there is no value function."""
+
+    @classmethod
+    @abstractmethod
+    def value_functions(cls, problem: Problem, point: Point, usable: Flags) -> ValueFunctions:
+        """V for prediction, on the `usable` links."""
+
+
+def typical_size(values: Floats) -> float:
+    """Unmoved by rare huge values, and by any number of all but zero ones. 0 if all are zero."""
+    sizes = np.abs(values)
+    sizes = sizes[sizes > 1e-6 * sizes.max(initial=0.0)]
+    return float(np.partition(sizes, rank := len(sizes) * 3 // 4)[rank]) if len(sizes) else 0.0

@@ -1,0 +1,41 @@
+"""The solvers, one to a file, and the choice among them."""
+
+from glrl_fast.engine.problem import Problem, Trips
+from glrl_fast.engine.solver import Solver
+from glrl_fast.engine.solvers.cholesky import Cholesky
+from glrl_fast.engine.solvers.discounted import Discounted
+from glrl_fast.engine.solvers.lu_links import LinkLU
+from glrl_fast.engine.solvers.lu_nodes import NodeLU
+from glrl_fast.engine.solvers.prism import Prism
+from glrl_fast.errors import InputError
+from glrl_fast.support import arguments
+
+# The first that applies is taken, so the fastest come first.
+SOLVERS: tuple[type[Solver], ...] = (
+    NodeLU,
+    LinkLU,
+    Cholesky,
+    Discounted,
+    Prism,
+)
+
+
+def handling(features: frozenset[str]) -> list[type[Solver]]:
+    """The solvers for a model with these keywords; at least one."""
+    able = [solver for solver in SOLVERS if features <= solver.handles.keys()]
+    if not able:
+        raise InputError(
+            f"No model combines {' and '.join(sorted(features))}. Leave one of them out."
+        )
+    return able
+
+
+def choose(problem: Problem, trips: Trips, request: str) -> type[Solver]:
+    """`request` is the user's solver=."""
+    known = dict.fromkeys(name for solver in SOLVERS for name in solver.chosen_by)
+    arguments.one_of(request, "solver", known)
+    obstacle: str | None = f"does not handle {' with '.join(sorted(problem.features))}."
+    for solver in handling(problem.features):
+        if request in solver.chosen_by and not (obstacle := solver.obstacle(problem, trips)):
+            return solver
+    raise InputError(f'solver="{request}" {obstacle} Use solver="auto".')

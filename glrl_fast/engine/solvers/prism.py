@@ -1,0 +1,264 @@
+"""The prism-constrained model: z₀ = 0 and z_t = b + M z_{t−1}^γ, for t links at most.
+
+Only the prism itself is computed: link k matters from stage 1 + (its steps to a stop) up to stage
+T − (its steps from an origin).
+"""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.bellman import (
+    BellmanScorer,
+    Graph,
+    finite_log,
+    reciprocal,
+    set_stops,
+    share,
+    update,
+)
+from glrl_fast.engine.blocks import BlockSolver, Scorer
+from glrl_fast.engine.choices import (
+    PULL,
+    Z_BOUND,
+    Tally,
+    Z,
+    close_group,
+    open_group,
+    score_block,
+    sheet_for,
+)
+from glrl_fast.engine.observations import Entries, States, Stops
+from glrl_fast.engine.problem import Point, Problem, Trips
+from glrl_fast.engine.reachability import spread
+from glrl_fast.engine.runtime import threads
+from glrl_fast.engine.runtime.compiling import inlined, kernel, subroutine
+from glrl_fast.engine.runtime.memory import Workspace, require_memory
+from glrl_fast.engine.runtime.simd import (
+    FLUSH_TO_ZERO,
+    LANES,
+    at,
+    fma,
+    load,
+    splat,
+    store,
+    swap_underflow_mode,
+    total,
+)
+from glrl_fast.engine.sparse.dense import nothing, underflow_error
+from glrl_fast.engine.values import ValueFunctions, Values, plain_values, recent
+from glrl_fast.support.arrays import Flags, Floats, Ints
+
+
+class Bounds(NamedTuple):
+    """Each link's fewest steps (links,) to one of a block's stops, and from one of its origins."""
+
+    to_stop: Ints
+    from_origin: Ints
+    n_stages: Any  # an int64
+    links: Ints  # those that matter at some stage
+    inside: Ints  # (links,) scratch
+
+
+@inlined
+def _list_links(to_stop: Ints, from_origin: Ints, n_stages: int, links_out: Ints) -> int:
+    count = 0
+    for link in range(len(links_out)):
+        at(links_out, 0)[count] = link
+        count += to_stop[link] < n_stages - from_origin[link]
+    return count
+
+
+@inlined
+def _list_inside(prism: Bounds, stage: int) -> int:
+    """List and count the links that matter at a stage, in memory order, without branching."""
+    to_stop, from_origin, count = at(prism.to_stop, 0), at(prism.from_origin, 0), 0
+    for link in prism.links:
+        at(prism.inside, 0)[count] = link
+        count += (to_stop[link] < stage) & (from_origin[link] <= prism.n_stages - stage)
+    return count
+
+
+@subroutine
+def _advance(graph: Graph, prism: Bounds, b: Floats, abandon: Flags, z_out: Floats) -> float:
+    """Fill z_out (stages, links·LANES) inside the prism. Returns what underflow may have cost.
+
+    In plain numbers γ must be 1.
+    """
+    width, largest = len(b), 1.0
+    to_stop, from_origin = at(prism.to_stop, 0), at(prism.from_origin, 0)
+    for link in prism.links:  # the zeros just outside the prism that will be read
+        for turn in range(graph.turn_start[link], graph.turn_start[link + 1]):
+            onward = graph.turn_to[turn]
+            end = min(to_stop[onward] + 1, prism.n_stages - from_origin[link])
+            for stage in range(to_stop[link], end):
+                store(at(z_out, stage * width), onward * LANES, splat(nothing(graph.in_logs)))
+    for stage in range(1, prism.n_stages + 1):
+        z, previous, size = at(z_out, stage * width), at(z_out, (stage - 1) * width), splat(0.0)
+        for link in prism.inside[: 0 if abandon[0] else _list_inside(prism, stage)]:
+            stop = splat(nothing(graph.in_logs)) if to_stop[link] else load(at(b, 0), link * LANES)
+            new = update(graph, np.int64(link), stop, previous)
+            store(z, link * LANES, new)
+            size = size + new
+        largest = max(largest, total(size)) if total(size) < math.inf else math.inf
+    return underflow_error(largest)
+
+
+@subroutine
+def _retreat(
+    graph: Graph, prism: Bounds, stage: int, z: Floats, pulls: Floats, by_turn_out: Floats
+) -> float:
+    """Carry ∂LL/∂z one stage back, from row stage % 2 of `pulls` to the other, and add ∂LL/∂M.
+
+    In logs these are ∂LL/∂log z and ∂LL/∂log M, and it returns ∂LL/∂γ.
+    """
+    turn_start, turn_to, weight = at(graph.turn_start, 0), at(graph.turn_to, 0), at(graph.weight, 0)
+    later, earlier, by_turn = at(z[stage], 0), at(z[stage - 1], 0), at(by_turn_out, 0)
+    pull, onward_pull = at(pulls[stage % 2], 0), at(pulls[1 - stage % 2], 0)
+    gamma, by_gamma = splat(graph.gamma), splat(0.0)
+    for link in prism.inside[: _list_inside(prism, stage)]:
+        own = load(pull, link * LANES)
+        store(pull, link * LANES, splat(0.0))
+        if graph.in_logs:
+            over_z = reciprocal(load(later, link * LANES), True)
+            for turn in range(turn_start[link], turn_start[link + 1]):
+                place = turn_to[turn] * LANES
+                amount = own * share(weight[turn], graph.gamma, load(earlier, place), over_z, True)
+                store(onward_pull, place, fma(gamma, amount, load(onward_pull, place)))
+                by_turn[turn] += total(amount)
+                by_gamma = fma(amount, finite_log(load(earlier, place)), by_gamma)
+        else:
+            for turn in range(turn_start[link], turn_start[link + 1]):
+                place = turn_to[turn] * LANES
+                store(onward_pull, place, fma(splat(weight[turn]), own, load(onward_pull, place)))
+                by_turn[turn] += total(own * load(earlier, place))
+    return total(by_gamma)
+
+
+@kernel
+def _score_group(
+    states: States, entries: Entries, stops: Stops, tally: Tally, group: int, graph: Graph,
+    scratch: tuple, abandon: Flags, by_turn_out: Floats,
+) -> None:  # fmt: skip
+    mode = swap_underflow_mode(FLUSH_TO_ZERO)
+    z, b, pulls, sheet, links, inside, to_stop, from_origin = scratch
+    open_group(states, tally, group, graph.in_logs)
+    for block in range(states.group_start[group], states.group_start[group + 1]):
+        if abandon[0] or not tally.pending[block]:
+            continue
+        begin, end = states.entry_start[block], states.entry_start[block + 1]
+        first = entries.first_links[entries.first_start[block] : entries.first_start[block + 1]]
+        spread(graph.turn_start, graph.turn_to, first, graph.usable, from_origin, links)
+        set_stops(graph, stops, block, to_stop, links, b)
+        n_stages = np.int64(entries.stage[end - 1])
+        count = _list_links(to_stop, from_origin, n_stages, links)
+        prism = Bounds(to_stop, from_origin, n_stages, links[:count], inside)
+        underflow = _advance(graph, prism, b, abandon, z)
+        for entry in range(begin, end):
+            link, stage, value = entries.link[entry], entries.stage[entry], nothing(graph.in_logs)
+            if to_stop[link] < stage <= n_stages - from_origin[link]:
+                value = z[stage, link * LANES + entries.lane[entry]]
+            sheet[Z, entry - begin], sheet[Z_BOUND, entry - begin] = value, value + underflow
+        if score_block(states, tally, group, block, sheet, graph.in_logs) and tally.wants_gradient:
+            for link in prism.links:  # no other row is read
+                store(at(pulls[0], 0), link * LANES, splat(0.0))
+                store(at(pulls[1], 0), link * LANES, splat(0.0))
+            entry = end - 1
+            for stage in range(prism.n_stages, 1, -1):
+                while entry >= begin and entries.stage[entry] == stage:
+                    place = entries.link[entry] * LANES + entries.lane[entry]
+                    pull, divisor = sheet[PULL, entry - begin], sheet[Z, entry - begin]
+                    if pull != 0.0:
+                        pulls[stage % 2, place] += pull if graph.in_logs else pull / divisor
+                    entry -= 1
+                if not abandon[0]:
+                    tally.gradient[group, -1] += _retreat(
+                        graph, prism, stage, z, pulls, by_turn_out
+                    )
+    close_group(states, tally, group)
+    swap_underflow_mode(mode)
+
+
+@kernel
+def _solve(graph: Graph, stops: Stops, scratch: tuple, abandon: Flags, z_out: Floats) -> float:
+    b, links, inside, to_stop, from_origin = scratch
+    set_stops(graph, stops, 0, to_stop, links, b)
+    count = _list_links(to_stop, from_origin, len(z_out) - 1, links)
+    prism = Bounds(to_stop, from_origin, len(z_out) - 1, links[:count], inside)
+    return _advance(graph, prism, b, abandon, z_out)
+
+
+def _require_stages(max_links: int, n_links: int, n_threads: int) -> None:
+    require_memory(
+        (max_links + 1.0) * n_links * LANES * n_threads,
+        f"A prism of {max_links:,} links on {n_threads} thread(s)",
+        "Lower max_links, or use fewer threads.",
+    )
+
+
+class PrismValues(ValueFunctions):
+    def require_memory(self, max_links: int, threads: int) -> None:
+        _require_stages(max_links, self.topology.n_links, threads)
+
+    def solve(self, stops: Stops, max_links: int, in_logs: bool) -> Values | None:
+        if self.gamma != 1.0 and not in_logs:
+            return None
+        graph = Graph.of(self.topology, self.utility, self.gamma, in_logs)
+        n_links, abandon = self.topology.n_links, threads.abandon_flag()
+        z = np.full((max_links + 1, n_links * LANES), nothing(in_logs))
+        scratch = (np.empty_like(z[0]), *np.zeros((4, n_links), np.int32))
+        error = _solve(graph, stops, scratch, abandon, z)
+        if abandon[0]:
+            raise threads.Abandoned
+        return plain_values(z, np.arange(n_links), in_logs, error)
+
+
+class PrismScorer(BellmanScorer):
+    def score_group(
+        self, graph: Graph, tally: Tally, group: int, workspace: Workspace, worker: int, out: Floats
+    ) -> None:
+        observations, width = self.observations, self.topology.n_links * LANES
+        n_stages = (
+            int(observations.entries.stage[observations.states.entry_start[1:] - 1].max()) + 1
+        )
+        scratch = (
+            workspace.table(("stages", worker), n_stages, width),
+            workspace.buffer((0, worker), width),
+            workspace.table((2, worker), 2, width),
+            sheet_for(observations, workspace, worker),
+            *np.empty((4, self.topology.n_links), np.int32),
+        )
+        _score_group(
+            observations.states, observations.entries, observations.stops, tally, group, graph,
+            scratch, threads.abandon_flag(), out,
+        )  # fmt: skip
+        if not self.in_logs:
+            with np.errstate(all="ignore"):  # the caller finds an overflow in the gradient
+                out *= graph.weight
+
+
+class Prism(BlockSolver):
+    name = "prism"
+    handles: ClassVar[dict[str, str]] = {
+        "gamma": "discounted",
+        "max_links": "prism (max_links: {})",
+    }
+
+    def __init__(self, problem: Problem, trips: Trips, threads: int) -> None:
+        assert trips.max_links is not None
+        _require_stages(int(trips.max_links.max()), problem.topology.n_links, threads)
+        super().__init__(problem, trips, threads)
+
+    def chain(self, threads: int) -> list[Scorer]:
+        common = self.problem.topology, self.observations
+        if "gamma" in self.problem.features:  # z^γ is taken in logs only
+            return [PrismScorer("discounted prism in logs", *common, in_logs=True)]
+        return [
+            PrismScorer(self.name, *common, in_logs=False),
+            PrismScorer(f"{self.name} in logs", *common, in_logs=True),
+        ]
+
+    @classmethod
+    def value_functions(cls, problem: Problem, point: Point, usable: Flags) -> ValueFunctions:
+        return recent(PrismValues, problem, point, usable)

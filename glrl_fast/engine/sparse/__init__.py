@@ -1,0 +1,1 @@
+"""Ordering, factorisation and sweeps."""

@@ -1,0 +1,210 @@
+"""Triangular sweeps for LANES destinations at once, over only the panels that matter.
+
+Solving (I − N) x = b goes *up* through the ancestors of b's nonzeros, t = G y₁ and y₂ += N₂₁ t,
+then *down* through the ancestors of the wanted entries, x₁ = t + G N₁₂ x₂. The transposed system,
+with u and λ for t and x, swaps the two lists and the two sides of the factor.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.runtime.compiling import inlined, kernel, subroutine
+from glrl_fast.engine.runtime.simd import (
+    FLUSH_TO_ZERO,
+    HALF,
+    LANES,
+    at,
+    load,
+    load_half,
+    splat,
+    store,
+    store_half,
+    swap_underflow_mode,
+)
+from glrl_fast.engine.sparse.dense import fetch_ahead, multiply_add, nothing, transpose
+from glrl_fast.engine.sparse.factorization import Factor
+from glrl_fast.engine.sparse.symbolic import Panels, Structure
+from glrl_fast.support.arrays import Floats, Ints, starts_of
+
+LOWER, UPPER = 0, 1
+
+
+class Route(NamedTuple):
+    """For each block, panels in the order of elimination."""
+
+    block_start: Ints  # (blocks + 1,) into visits
+    visits: Ints  # (visits, 3): the panel, and the range of lanes that need it
+
+
+@kernel
+def _climb(
+    parent: Ints, block_start: Ints, seed_panel: Ints, seed_lane: Ints,
+    visit_of: Ints, counts_out: Ints, visits_out: Ints,
+) -> bool:  # fmt: skip
+    """List each block's seeds and their ancestors. False if visits_out is too short."""
+    count = 0
+    for block in range(len(counts_out)):
+        first = count
+        for seed in range(block_start[block], block_start[block + 1]):
+            panel, lane = seed_panel[seed], seed_lane[seed]
+            while panel >= 0:
+                visit = visit_of[panel]
+                if visit < first:
+                    if count == len(visits_out):
+                        return False
+                    visit = visit_of[panel] = count
+                    visits_out[visit, 0], visits_out[visit, 1], visits_out[visit, 2] = (
+                        panel,
+                        LANES,
+                        0,
+                    )
+                    count += 1
+                elif visits_out[visit, 1] <= lane < visits_out[visit, 2]:
+                    break
+                visits_out[visit, 1] = min(visits_out[visit, 1], lane)
+                visits_out[visit, 2] = max(visits_out[visit, 2], lane + 1)
+                panel = parent[panel]
+        counts_out[block] = count - first
+    return True
+
+
+def plan_route(structure: Structure, block_start: Ints, row: Ints, lane: Ints) -> Route:
+    """The panels that join these rows to the root."""
+    parent, counts = structure.panels.parent, np.empty(len(block_start) - 1, np.int64)
+    seeds = block_start, structure.panel_of[row], lane
+    visits = np.empty((512 * len(counts), 3), np.int32)
+    while not _climb(parent, *seeds, np.full(len(parent), -1), counts, visits):
+        visits = np.empty((4 * len(visits), 3), np.int32)
+    block = np.repeat(np.arange(len(counts)), counts)
+    return Route(
+        starts_of(counts), visits[np.argsort(block * len(parent) + visits[: len(block), 0])]
+    )
+
+
+@inlined
+def _lanes(visits: Ints, visit: int) -> tuple[int, int]:
+    """(first, count). Low in the tree few lanes are in use, and half of each vector will do."""
+    first = 0 if visits[visit, 1] < HALF else HALF
+    return first, (HALF if visits[visit, 2] <= HALF else LANES) - first
+
+
+@inlined
+def _side_start(panels: Panels, panel: int, side: int) -> int:
+    return panels.data_start[panel] + side * panels.size[panel] * panels.pivots[panel]
+
+
+@subroutine
+def clear(panels: Panels, visits: Ints, x: Floats, in_logs: bool) -> None:
+    for visit in range(len(visits)):
+        panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
+        pivots = at(x, np.int64(panels.rows[panels.row_start[panel]]) * LANES + lane)
+        for i in range(0, panels.pivots[panel] * LANES, LANES):
+            if n_lanes == LANES:
+                store(pivots, i, splat(nothing(in_logs)))
+            else:
+                store_half(pivots, i, splat(nothing(in_logs)))
+
+
+@subroutine
+def sweep_up(
+    panels: Panels, visits: Ints, data: Floats, side: int, x: Floats, held: Floats, in_logs: bool
+) -> None:
+    """On x (n, LANES): [x₁; x₂] ← [0; x₂] + side·x₁, for each panel. `held` is scratch."""
+    counting, copy = at(panels.counting, 0), at(held, 0)
+    for visit in range(len(visits)):
+        panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
+        p, f = panels.pivots[panel], panels.size[panel]
+        rows, values = at(panels.rows, panels.row_start[panel]), at(x, lane)
+        pivots = at(values, np.int64(rows[0]) * LANES)
+        for i in range(0, p * LANES, LANES):
+            if n_lanes == LANES:
+                store(copy, i, load(pivots, i))
+                store(pivots, i, splat(nothing(in_logs)))
+            else:
+                store_half(copy, i, load_half(pivots, i))
+                store_half(pivots, i, splat(nothing(in_logs)))
+        block = at(data, _side_start(panels, panel, side))
+        fetch_ahead(at(data, _side_start(panels, visits[min(visit + 1, len(visits) - 1), 0], side)))
+        multiply_add(
+            values, rows, LANES, block, counting, p, 1, copy, counting, LANES,
+            f, n_lanes, p, in_logs,
+        )  # fmt: skip
+
+
+@subroutine
+def sweep_down(
+    panels: Panels, visits: Ints, data: Floats, side: int, x: Floats, in_logs: bool
+) -> None:
+    """On x (n, LANES): x₁ += side₂ᵀ·x₂, for each panel from the last."""
+    counting = at(panels.counting, 0)
+    for visit in range(len(visits) - 1, -1, -1):
+        panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
+        p, f = panels.pivots[panel], panels.size[panel]
+        rows, values = at(panels.rows, panels.row_start[panel]), at(x, lane)
+        block, following = (
+            at(data, _side_start(panels, panel, side) + p * p),
+            visits[max(visit - 1, 0), 0],
+        )
+        fetch_ahead(at(data, _side_start(panels, following, side) + panels.pivots[following] ** 2))
+        multiply_add(
+            values, rows, LANES, block, counting, 1, p, values, at(rows, p), LANES,
+            p, n_lanes, f - p, in_logs,
+        )  # fmt: skip
+
+
+@subroutine
+def keep_pivots(panels: Panels, visits: Ints, x: Floats, kept_out: Floats) -> None:
+    """Copy each panel's x₁ᵀ (lanes in use, p), one after another."""
+    kept = at(kept_out, 0)
+    for visit in range(len(visits)):
+        panel, lane = visits[visit, 0], visits[visit, 1]
+        p, n_lanes = panels.pivots[panel], np.int64(visits[visit, 2] - lane)
+        first = np.int64(panels.rows[panels.row_start[panel]])
+        transpose(at(x, first * LANES + lane), LANES, p, n_lanes, kept)
+        kept = at(kept, n_lanes * p)
+
+
+@subroutine
+def add_products(
+    panels: Panels, visits: Ints, side: int, x: Floats, kept: Floats,
+    product_start: Ints, group: int, products: Floats, in_logs: bool,
+) -> None:  # fmt: skip
+    """For each panel, add x·kept: λ tᵀ (f, p) for LOWER, z₂ uᵀ (f − p, p) for UPPER."""
+    counting, right = at(panels.counting, 0), at(kept, 0)
+    for visit in range(len(visits)):
+        panel, lane = visits[visit, 0], np.int64(visits[visit, 1])
+        p, n_lanes = panels.pivots[panel], visits[visit, 2] - lane
+        rows = at(panels.rows, panels.row_start[panel] + side * p)
+        following = visits[min(visit + 1, len(visits) - 1), 0]
+        fetch_ahead(at(products, product_start[following, side, group]))
+        multiply_add(
+            at(products, product_start[panel, side, group]), counting, p,
+            at(x, lane), rows, LANES, 1, right, counting, p,
+            panels.size[panel] - side * p, p, n_lanes, in_logs,
+        )  # fmt: skip
+        right = at(right, n_lanes * p)
+
+
+@kernel
+def _solve(
+    panels: Panels,
+    visits: Ints,
+    data: Floats,
+    first_side: int,
+    x: Floats,
+    held: Floats,
+    in_logs: bool,
+) -> None:
+    mode = swap_underflow_mode(FLUSH_TO_ZERO)
+    sweep_up(panels, visits, data, first_side, x, held, in_logs)
+    sweep_down(panels, visits, data, 1 - first_side, x, in_logs)
+    swap_underflow_mode(mode)
+
+
+def solve(structure: Structure, factor: Factor, x: Floats, transposed: bool = False) -> None:
+    """Replace x (n·LANES,), whose rows are positions, by (I − N)⁻¹ x or by (I − N)⁻ᵀ x."""
+    visits = np.tile(np.array([0, 0, LANES], np.int32), (len(structure.panels.size), 1))
+    visits[:, 0] = np.arange(len(visits))
+    held = np.empty(LANES * LANES)
+    _solve(structure.panels, visits, factor.data, int(transposed), x, held, factor.in_logs)

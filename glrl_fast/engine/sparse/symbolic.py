@@ -1,0 +1,209 @@
+"""Where every number of the factor lives, and which parts can be computed side by side.
+
+Unknowns are numbered by their position in the order of elimination. A *front* is a dense square
+matrix over its pivots and their boundary. Its pivots are cut into *panels* of at most LANES, which
+are the units that the factor is stored and swept in.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.runtime.compiling import allocating_kernel
+from glrl_fast.engine.runtime.memory import require_memory
+from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.engine.sparse.ordering import find_fronts, invert, neighbours, postorder
+from glrl_fast.support.arrays import Floats, Ints, expand, group_by, owners, starts_of
+
+# The tasks depend on the matrix alone, so that sums come out the same on any number of threads.
+MOST_SUBTREES = 16
+WORK_PER_SUBTREE = 2e6  # in multiplications
+WORK_PER_FRONT = 8e3
+
+
+class Panels(NamedTuple):
+    """With p pivots and f rows (pivots first), a panel stores two (f, p) blocks; see `Factor`."""
+
+    pivots: Ints  # (panels,) p
+    size: Ints  # (panels,) f
+    row_start: Ints  # (panels,) into rows
+    data_start: Ints  # (panels + 1,) into the factor
+    parent: Ints  # (panels,) the panel that eliminates the first row after the pivots, or −1
+    rows: Ints  # every front's rows, ascending
+    counting: Ints  # 0, 1, 2, …: the row list of a block that is not scattered
+
+
+class Fronts(NamedTuple):
+    size: Ints  # (fronts,)
+    pivots: Ints  # (fronts,)
+    parent: Ints  # (fronts,)
+    child_start: Ints  # (fronts + 1,) into children
+    children: Ints
+    is_top: Ints  # (fronts,) its children belong to other tasks
+    work_start: Ints  # (fronts,) where its matrix stands while it is in use
+    panel_start: Ints  # (fronts + 1,)
+    row_start: Ints  # (fronts + 1,) into Panels.rows and row_in_parent
+    row_in_parent: Ints
+    entry_start: Ints  # (fronts + 1,) into entries and entry_place
+    entries: Ints  # the entries of N that are added to this front…
+    entry_place: Ints  # …and where in its matrix
+
+
+class Tasks(NamedTuple):
+    """Ranges of fronts, each for one thread; see `teamwork.claim`."""
+
+    fronts: Ints  # (tasks, 2): begin and end
+    needs_finished: Ints  # (tasks,)
+    needs_finished_backwards: Ints  # (tasks,) when they are taken from the last
+
+
+@allocating_kernel
+def _list_rows(
+    start: Ints, adjacent: Ints, order: Ints, position: Ints,
+    pivot_start: Ints, parent: Ints, row_start: Ints, rows_out: Ints,
+) -> None:  # fmt: skip
+    """Row i belongs to every front on the way from an earlier neighbour's front to its own."""
+    n_fronts = len(parent)
+    front_of, last_row, filled = np.full(len(order), 0), np.full(n_fronts, -1), np.full(n_fronts, 0)
+    for own in range(n_fronts):
+        for i in range(pivot_start[own], pivot_start[own + 1]):
+            front_of[i], last_row[own] = own, i
+            rows_out[row_start[own] + filled[own]] = i
+            filled[own] += 1
+            for edge in range(start[order[i]], start[order[i] + 1]):
+                j = position[adjacent[edge]]
+                front = front_of[j] if j < i else own
+                while last_row[front] != i:
+                    rows_out[row_start[front] + filled[front]] = last_row[front] = i
+                    filled[front] += 1
+                    front = parent[front]
+
+
+@allocating_kernel
+def _locate(row_start: Ints, rows: Ints, front: Ints, row: Ints) -> Ints:
+    """Where row[i] stands among the rows of front[i]."""
+    place = np.full(len(row), 0)
+    for i in range(len(row)):
+        low, high = row_start[front[i]], row_start[front[i] + 1]
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if rows[middle] <= row[i] else (low, middle)
+        place[i] = low - row_start[front[i]]
+    return place
+
+
+@allocating_kernel
+def _stack_fronts(parent: Ints, area: Ints, is_top: Ints, task_of: Ints) -> tuple[Ints, int]:
+    """Give each front's matrix a place: right after its parent's, on its task's stack.
+
+    A front that another task reads stands apart. Returns the places and the total length.
+    """
+    n = len(parent)
+    place, stack_end = np.full(n, 0), np.full(n, 0)
+    end = base = 0
+    for front in range(n - 1, -1, -1):
+        if front == n - 1 or task_of[front] != task_of[front + 1]:
+            base = end
+            member = front
+            while member >= 0 and task_of[member] == task_of[front]:
+                if parent[member] >= 0 and is_top[parent[member]]:
+                    place[member] = base
+                    base += area[member]
+                member -= 1
+        if parent[front] >= 0 and is_top[parent[front]]:
+            stack_end[front] = base
+        else:
+            place[front] = base if parent[front] < 0 else stack_end[parent[front]]
+            stack_end[front] = place[front] + area[front]
+        end = max(end, stack_end[front])
+    return place, end
+
+
+def _plan_tasks(parent: Ints, work: Floats) -> tuple[Ints, Ints, Tasks]:
+    """(is_top, task_of, tasks): whole subtrees, then the fronts above them, level by level."""
+    descendants = postorder(parent)[1]
+    before = np.concatenate([[0.0], np.cumsum(work)])
+    first = np.arange(len(parent)) + 1 - descendants
+    n_subtrees = min(MOST_SUBTREES, before[-1] / WORK_PER_SUBTREE)
+    share = before[-1] / max(n_subtrees, 1.0) * 1.25
+    is_top = before[1:] - before[first] > share
+
+    roots = np.flatnonzero(~is_top & ((parent < 0) | is_top[parent]))
+    subtrees: list[tuple[int, int]] = []
+    for begin, end in zip(first[roots].tolist(), (roots + 1).tolist(), strict=True):
+        if subtrees and subtrees[-1][1] == begin and before[end] - before[subtrees[-1][0]] <= share:
+            begin = subtrees.pop()[0]
+        subtrees.append((begin, end))
+    levels = [subtrees]
+    level_of: dict[int, int] = {}
+    for front in np.flatnonzero(is_top).tolist():
+        level = level_of.get(front, 1)
+        level_of[parent[front]] = max(level_of.get(parent[front], 1), level + 1)
+        levels.extend([] for _ in range(level + 1 - len(levels)))
+        levels[level].append((front, front + 1))
+    opens_task = np.zeros(len(parent), np.int64)
+    for tasks in levels:
+        tasks.sort(key=lambda task: before[task[0]] - before[task[1]])  # the longest first
+        opens_task[[begin for begin, _ in tasks]] = 1
+    counts = np.array([len(tasks) for tasks in levels])
+    level_start = starts_of(counts)
+    ranges = np.array([task for tasks in levels for task in tasks])
+    waits = np.repeat(level_start[:-1], counts), np.repeat(len(ranges) - level_start[1:], counts)
+    return (
+        is_top.astype(np.int64),
+        np.cumsum(opens_task),
+        Tasks(ranges, waits[0], waits[1][::-1].copy()),
+    )
+
+
+class Structure:
+    """The symbolic analysis of I − N, for N (n, n) with entries at (rows[e], columns[e])."""
+
+    def __init__(self, n: int, rows: Ints, columns: Ints) -> None:
+        start, adjacent = neighbours(n, rows, columns)
+        order, pivots, boundary, parent = find_fronts(start, adjacent)
+        size = pivots + boundary
+        area = size * size + (-size * size) % 8  # whole cache lines
+        work = pivots * (boundary + pivots / 2.0) ** 2 + 30.0 * area + WORK_PER_FRONT
+        is_top, task_of, self.tasks = _plan_tasks(parent, work)
+        work_start, self.work_length = _stack_fronts(parent, area, is_top, task_of)
+        require_memory(
+            float(np.sum(pivots * (2.0 * boundary + pivots))) + self.work_length,
+            f"The factor of this network's {n:,} unknowns",
+            "Cut the network down to the area of the trips, or use a larger machine.",
+        )
+        self.n, self.position = n, invert(order)
+
+        pivot_start, row_start = starts_of(pivots), starts_of(size)
+        front_rows = np.empty(row_start[-1], np.int32)
+        _list_rows(
+            start, adjacent, order, self.position, pivot_start, parent, row_start, front_rows
+        )
+
+        def locate(front: Ints, row: Ints) -> Ints:
+            return _locate(row_start, front_rows, front.astype(np.int64), row.astype(np.int64))
+
+        row, column = self.position[rows], self.position[columns]
+        entry_front = owners(pivot_start)[np.minimum(row, column)]
+        entry_place = locate(entry_front, row) * size[entry_front] + locate(entry_front, column)
+        entry_start, entries = group_by(entry_front, len(size))
+        child_start, children = group_by(parent + 1, len(size) + 1)
+        panel_start = starts_of(-(-pivots // LANES))
+        row_in_parent = locate(np.maximum(parent, 0)[owners(row_start)], front_rows)
+        self.fronts = Fronts(
+            size, pivots, parent, child_start[1:], children, is_top, work_start, panel_start,
+            row_start, row_in_parent.astype(np.int32), entry_start, entries, entry_place[entries],
+        )  # fmt: skip
+
+        front = owners(panel_start)
+        done = LANES * expand(np.zeros_like(pivots), np.diff(panel_start))
+        panel_pivots, panel_size = np.minimum(LANES, pivots[front] - done), size[front] - done
+        panel_rows = row_start[front] + done
+        self.panel_of = owners(starts_of(panel_pivots))
+        next_row = front_rows[np.minimum(panel_rows + panel_pivots, len(front_rows) - 1)]
+        self.panels = Panels(
+            panel_pivots, panel_size, panel_rows, starts_of(2 * panel_pivots * panel_size),
+            np.where(panel_size > panel_pivots, self.panel_of[next_row], -1).astype(np.int64),
+            front_rows, np.arange(max(size.max(), LANES), dtype=np.int32),
+        )  # fmt: skip
+        self.factor_length = int(self.panels.data_start[-1])

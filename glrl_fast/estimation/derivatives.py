@@ -1,0 +1,73 @@
+"""The Hessian and the per-path scores, by differences of the analytic gradient and of the paths'
+log-probabilities. Two evaluations per parameter give both, for every solver, to about 1e-8.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from glrl_fast.engine.problem import Evaluation
+from glrl_fast.errors import InfeasibleError
+from glrl_fast.support.arrays import Floats
+
+STEP = 2e-5  # in each parameter's units
+# The second difference over the first. Its square is about the relative error of the step.
+MOST_BEND = 2e-4
+
+Evaluate = Callable[[Floats], Evaluation | None]
+
+
+def differentiate(
+    evaluate: Evaluate, theta: Floats, units: Floats, n_steps: float
+) -> tuple[Floats, Floats]:
+    """(Hessian (K, K), scores (paths, K))."""
+    centre = evaluate(theta)
+    if centre is None:
+        raise InfeasibleError(
+            "There is no value function at these parameters, so there are no derivatives. "
+            "Make the global utilities more negative."
+        )
+    n = len(theta)
+    noise = 1e-11 * n_steps * (1.0 + np.abs(theta / units).max(initial=0.0))
+    slopes = np.empty((n, n + len(centre.per_path)))
+    for j in range(n):
+        slopes[j] = _slope(evaluate, theta, j, centre, units, noise)
+    return (slopes[:, :n] + slopes[:, :n].T) / 2, slopes[:, n:].T.copy()
+
+
+def _slope(
+    evaluate: Evaluate, theta: Floats, j: int, centre: Evaluation, units: Floats, noise: float
+) -> Floats:
+    """The derivative by theta[j] of the gradient and of the per-path values, end to end."""
+
+    def change(step: float) -> Floats | None:
+        moved = theta.copy()
+        moved[j] += step
+        if (result := evaluate(moved)) is None:
+            return None
+        return np.concatenate(
+            [result.gradient - centre.gradient, result.per_path - centre.per_path]
+        )
+
+    def size(difference: Floats) -> float:
+        return float(np.abs(difference[: len(theta)] * units).max())
+
+    step, slope = STEP * units[j], None
+    for _ in range(4):
+        step = (theta[j] + step) - theta[j]  # what the sum will really hold
+        up, down, shrink = change(step), change(-step), 1e-2
+        if up is not None and down is not None:
+            slope, first, second = (up - down) / (2 * step), up - down, up + down
+        else:  # at an edge, such as gamma = 1
+            near, sign = (down, -1) if up is None else (up, 1)
+            far = change(2 * sign * step)
+            if near is None or far is None:
+                step *= shrink
+                continue
+            slope, first, second = sign * (4 * near - far) / (2 * step), far, far - 2 * near
+        if size(second) <= max(MOST_BEND * size(first), noise):
+            break
+        step *= max(shrink, MOST_BEND / 2 * size(first) / size(second))
+    if slope is None:
+        raise InfeasibleError("These parameters are too near to having no value function.")
+    return slope

@@ -1,0 +1,78 @@
+"""The log-likelihood of observed paths as a function of the free parameters."""
+
+from typing import Any
+
+import numpy as np
+
+from glrl_fast.engine.problem import Evaluation
+from glrl_fast.errors import InputError
+from glrl_fast.estimation.objective import Prepared
+from glrl_fast.support.arrays import Floats
+
+
+class Likelihood:
+    """From `Model.likelihood`. `theta` is a float array in the order of `names`.
+
+    The value, gradient and Hessian are weighted by the paths' weights; `per_path` and `scores` are
+    not. It pickles, and several threads may call it at once.
+    """
+
+    def __init__(self, prepared: Prepared) -> None:
+        self._prepared = prepared
+
+    def __repr__(self) -> str:
+        return f"<Likelihood of {len(self._prepared.paths):,} paths in {', '.join(self.names)}>"
+
+    @property
+    def names(self) -> list[str]:
+        """The free parameters, in the order of `theta`."""
+        return list(self._prepared.names)
+
+    @property
+    def threads(self) -> int:
+        """The most threads that one call uses."""
+        return int(self._prepared.threads)
+
+    def value(self, theta: Any) -> float:
+        """The log-likelihood; −inf where there is no value function."""
+        result = self._evaluate(theta, gradient=False, per_path=False)
+        return -np.inf if result is None else result.value
+
+    def value_and_gradient(self, theta: Any) -> tuple[float, Floats]:
+        """The log-likelihood and its analytic gradient; −inf and NaNs where there is none."""
+        result = self._evaluate(theta, gradient=True, per_path=False)
+        if result is None:
+            return -np.inf, np.full(len(self.names), np.nan)
+        return result.value, result.gradient
+
+    def per_path(self, theta: Any) -> Floats:
+        """Each path's log-probability; all −inf where there is no value function."""
+        result = self._evaluate(theta, gradient=False, per_path=True)
+        return np.full(len(self._prepared.paths), -np.inf) if result is None else result.per_path
+
+    def scores(self, theta: Any) -> Floats:
+        """(paths, parameters): the gradient of each path's log-probability."""
+        with self._prepared.objective() as objective:
+            return objective.derivatives(self._checked(theta))[1]
+
+    def hessian(self, theta: Any) -> Floats:
+        """(parameters, parameters): the second derivatives of the log-likelihood."""
+        with self._prepared.objective() as objective:
+            return objective.derivatives(self._checked(theta))[0]
+
+    def _evaluate(self, theta: Any, gradient: bool, per_path: bool) -> Evaluation | None:
+        with self._prepared.objective() as objective:
+            return objective(self._checked(theta), gradient, per_path)
+
+    def _checked(self, theta: Any) -> Floats:
+        if hasattr(theta, "keys") and set(theta.keys()) == set(self.names):
+            theta = [theta[name] for name in self.names]
+        try:
+            values = np.array(theta, float, ndmin=1)
+        except (TypeError, ValueError):
+            values = np.array(np.nan)
+        if values.shape != (len(self.names),) or not np.isfinite(values).all():
+            raise InputError(
+                f"theta must hold a finite number for each of {self.names}, not {theta!r}."
+            )
+        return values

@@ -1,0 +1,181 @@
+"""`Fit`, and the functions that compare fits. The folders below do the work."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
+
+from glrl_fast.errors import InputError
+from glrl_fast.estimation import bootstrap, comparison, profile, storage
+from glrl_fast.estimation.bootstrap import Bootstrap
+from glrl_fast.estimation.estimates import Estimates, estimates_of
+from glrl_fast.estimation.inference import Ratio
+from glrl_fast.network.network import Network
+from glrl_fast.prediction.choice import Choice
+from glrl_fast.report import html, latex, text
+from glrl_fast.trips.paths import Paths
+
+ModelType = TypeVar("ModelType")  # `Model`, whose module imports this one
+
+
+class Fit(Generic[ModelType]):
+    """From `Model.fit` or `load_fit`. Print it for a summary.
+
+    Wherever they occur, `kind` is "robust", "hessian", or "cluster" with `by` a column of the trips
+    table, and `level` is that of the intervals.
+    """
+
+    def __init__(self, model: ModelType, estimates: Estimates) -> None:
+        self._model, self._estimates = model, estimates
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return html.fit_fragment(self._estimates)
+
+    @property
+    def model(self) -> ModelType:
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def params(self) -> pd.Series:
+        """The free parameters by name, in the order of `model.names`."""
+        return self._estimates.params
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates are a maximum of the likelihood, all of them finite."""
+        return self._estimates.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        """What went wrong or should not be believed, each with its remedy."""
+        return self._estimates.warnings
+
+    @property
+    def loglik(self) -> float:
+        """The weighted log-likelihood at the estimates."""
+        return self._estimates.loglik
+
+    @property
+    def null_loglik(self) -> float:
+        """The log-likelihood if every option at every step were equally likely."""
+        return self._estimates.null_loglik
+
+    @property
+    def aic(self) -> float:
+        """2·K − 2·loglik, for K free parameters."""
+        return self._estimates.aic
+
+    @property
+    def bic(self) -> float:
+        """K·log(n_paths) − 2·loglik."""
+        return self._estimates.bic
+
+    @property
+    def adjusted_rho_squared(self) -> float:
+        """1 − (loglik − K) / null_loglik."""
+        return self._estimates.adjusted_rho_squared
+
+    @property
+    def n_paths(self) -> int:
+        """The number of paths with a positive weight."""
+        return self._estimates.n_paths
+
+    @property
+    def solver(self) -> str:
+        """What solved the value functions at the estimates, such as "lu-nodes" or "prism"."""
+        return self._estimates.solver
+
+    def covariance(self, kind: str = "robust", by: str | None = None) -> pd.DataFrame:
+        """The estimates' covariance matrix, with NaN where there is no valid one."""
+        return self._estimates.covariance(kind, by)
+
+    def std_errors(self, kind: str = "robust", by: str | None = None) -> pd.Series:
+        """Standard errors by parameter, with NaN where there is no valid one."""
+        return self._estimates.std_errors(kind, by)
+
+    def table(
+        self, kind: str = "robust", by: str | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """A row per parameter: group, estimate, std_error, t, p, lower, upper."""
+        return self._estimates.table(kind, by, level)
+
+    def summary(self, kind: str = "robust", by: str | None = None, level: float = 0.95) -> str:
+        """The table, the measures of fit and the warnings, as text."""
+        return text.summary(self._estimates, kind, by, level)
+
+    def to_latex(self, kind: str = "robust", by: str | None = None, level: float = 0.95) -> str:
+        """The table and the measures of fit as a LaTeX tabular, which needs booktabs."""
+        return latex.to_latex(self._estimates, kind, by, level)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        paths: Paths | None = None,
+        bootstrap: Bootstrap | None = None,
+        kind: str = "robust",
+        by: str | None = None,
+        level: float = 0.95,
+    ) -> None:
+        """Write one self-contained HTML page. A loaded fit needs `paths` to compare flows."""
+        html.write_report(self._estimates, path, paths, bootstrap, kind, by, level)
+
+    def ratio(
+        self,
+        numerator: str,
+        denominator: str,
+        scale: float = 1.0,
+        kind: str = "robust",
+        by: str | None = None,
+        level: float = 0.95,
+    ) -> Ratio:
+        """scale × numerator / denominator, with a delta-method interval."""
+        return self._estimates.ratio(numerator, denominator, scale, kind, by, level)
+
+    def bootstrap(
+        self,
+        replicates: int = 100,
+        seed: int = 0,
+        threads: int | None = None,
+        executor: Any = None,
+        by: str | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit on paths drawn with replacement, or on whole clusters named by a trips column.
+
+        `executor` is a `concurrent.futures` executor or a Dask client.
+        """
+        return bootstrap.bootstrap(
+            self._estimates, replicates, seed, threads, executor, by, progress
+        )
+
+    def profile_gamma(self, gammas: Iterable[float] | None = None) -> pd.DataFrame:
+        """Refit at each discount factor (by default 0.90, 0.91, … 1): a row per gamma."""
+        return profile.profile_gamma(self._estimates, gammas)
+
+    def choice(self, scenario: Network | None = None, threads: int | None = None) -> Choice:
+        """The fitted model for prediction, on its own network or on a scenario."""
+        self._estimates.warn_before_predicting()
+        return Choice(self._estimates.predictor(scenario, threads))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON that `load_fit` reads: enough to report and predict, without the paths."""
+        storage.save(self._estimates, path)
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """A row per fit: its measures of fit, then its estimates."""
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError('compare takes a dict of fits by name, such as {"G": fit}.')
+    return comparison.compare({name: estimates_of(fit, repr(name)) for name, fit in fits.items()})
+
+
+def likelihood_ratio_test(restricted: Fit, full: Fit) -> comparison.LikelihoodRatioTest:
+    """Test a model against a larger one that contains it: χ² = 2·(the gain in log-likelihood)."""
+    return comparison.likelihood_ratio_test(
+        estimates_of(restricted, "'restricted'"), estimates_of(full, "'full'")
+    )

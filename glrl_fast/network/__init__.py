@@ -1,0 +1,1 @@
+"""The network: its tables, ids and geometry."""

@@ -1,0 +1,1 @@
+"""Expressions, attributes, and a model as plain data."""

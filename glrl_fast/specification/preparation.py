@@ -1,0 +1,128 @@
+"""From a model and paths to the engine's arrays."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.engine import solvers
+from glrl_fast.engine.problem import Trips
+from glrl_fast.engine.solver import Solver
+from glrl_fast.engine.topology import Topology
+from glrl_fast.errors import InputError, first_few, warn
+from glrl_fast.network.network import Network
+from glrl_fast.specification.attributes import Attribute
+from glrl_fast.specification.model import Specification
+from glrl_fast.support import arguments
+from glrl_fast.support.arrays import Floats, Ints
+from glrl_fast.trips.paths import Paths
+
+
+def same_streets(one: Network, other: Network) -> bool:
+    """Whether link and turn numbers mean the same in both."""
+    if one._topology is other._topology:
+        return True
+    parts = ("tail", "head", "turn_start", "turn_to")
+    return one.link_ids.equals(other.link_ids) and all(
+        np.array_equal(getattr(one._topology, part), getattr(other._topology, part))
+        for part in parts
+    )
+
+
+def check_paths(model: Specification, paths: Paths) -> None:
+    arguments.instance(paths, "paths", Paths, "See read_paths and Paths.from_sequences.")
+    if not same_streets(model.network, paths.network):
+        raise InputError(
+            "The paths belong to a network with other links or turns than the model's. "
+            "Read or build them with the model's network."
+        )
+    for attribute in model.attributes[len(model.global_utility) :]:
+        for column in set(attribute.columns).difference(attribute.trip_columns) & set(paths.trips):
+            warn(
+                f"Term {attribute.name!r} uses the network's column {column!r}, not the trips' "
+                "column of that name. Rename the trips' column if you meant that one."
+            )
+
+
+def trip_kinds(model: Specification, trips: pd.DataFrame) -> Ints:
+    """Equal for trips whose own attributes are equal."""
+    present = [column for column in model.trip_columns if column in trips]
+    if not present:  # the attributes name a missing column when they are evaluated
+        return np.zeros(len(trips), np.int64)
+    as_text = trips[present].astype(str).reset_index(drop=True)
+    return (
+        as_text.groupby(list(as_text.loc[:, ~as_text.columns.duplicated()]), dropna=False)
+        .ngroup()
+        .to_numpy()
+    )
+
+
+def destination_ids(paths: Paths) -> pd.Index:
+    """Each path's last node or, with destination="link", its last link."""
+    network, last = paths.network, paths._link_index[paths._start[1:] - 1]
+    if paths.destination == "link":
+        return network.link_ids[last]
+    return network.node_ids[network._topology.head[last]]
+
+
+def length_limits(model: Specification, paths: Paths, fitted: Mapping[Any, int]) -> Ints | None:
+    """The most links allowed, for each path. `fitted` holds an earlier fit's observed limits."""
+    if model.max_links is None:
+        return None
+    lengths = np.diff(paths._start)
+    if model.max_links == "observed":
+        longest = pd.Series(lengths).groupby(paths._stop_sets()[0]).transform("max")
+        limits = np.array(
+            [fitted.get(*pair) for pair in zip(destination_ids(paths), longest, strict=True)]
+        )
+    else:
+        limits = np.full(len(paths), model.max_links)
+    if len(over := np.flatnonzero(lengths > limits)):
+        named = (f"{paths.trips.index[i]} ({lengths[i]} links, limit {limits[i]})" for i in over)
+        raise InputError(
+            f"Trips longer than max_links: {first_few(named, len(over))}. Raise max_links to "
+            f'{lengths.max()}, fit with max_links="observed", or leave those trips out.'
+        )
+    return limits
+
+
+def prepare(
+    model: Specification, paths: Paths, request: str, limits: Ints | None, threads: int
+) -> Solver:
+    """The likelihood of these paths. `request` is the user's solver=, and `limits` is by path."""
+    destination, stop_start, stop_link = paths._stop_sets()
+    max_links = None
+    if limits is not None:
+        max_links = np.zeros(len(stop_start) - 1, np.int64)
+        max_links[destination] = limits
+    trips = Trips(
+        start=paths._start,
+        link=paths._link_index,
+        turn=paths._turn_index,
+        destination=destination,
+        stop_start=stop_start,
+        stop_link=stop_link,
+        stops_at_nodes=paths._stops_at_nodes,
+        chooses_first_link=paths.origin == "node",
+        kind=trip_kinds(model, paths.trips),
+        max_links=max_links,
+        attributes=[partial(_on_moves, attribute, paths.trips) for attribute in model.attributes],
+    )
+    return solvers.choose(model.problem, trips, request)(model.problem, trips, threads)
+
+
+def _on_moves(
+    attribute: Attribute, trips: pd.DataFrame, link: Ints, turn: Ints, path: Ints
+) -> Floats:
+    return attribute.on_moves(link, turn, trips, path)
+
+
+def null_log_likelihoods(topology: Topology, trips: Trips) -> Any:
+    """For each path, with equal probability for every turn and for stopping where one may."""
+    destination = np.repeat(trips.destination, np.diff(trips.start))
+    options = np.diff(topology.turn_start)[trips.link]
+    options += trips.may_stop(destination, trips.link, topology.n_links)
+    first_options = np.diff(trips.first_links(topology)[0])
+    return -np.add.reduceat(np.log(options), trips.start[:-1]) - np.log(first_options)

@@ -1,0 +1,1 @@
+"""Observed and simulated paths, and their faults."""

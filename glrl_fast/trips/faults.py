@@ -1,0 +1,86 @@
+"""Finding each path's first fault, and telling the user about all of them at once."""
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.errors import InputError, first_few, warn
+from glrl_fast.network.network import Network
+from glrl_fast.support.arrays import Ints, owners
+from glrl_fast.trips.steps import Steps
+
+# reason: (what the trips have, the remedy)
+REASONS = {
+    "empty": ("no links", "match them again"),
+    "unknown link": ("an unknown link id", "use the network that they were matched to"),
+    "unknown node": ("an unknown node id", "use the network that they were matched to"),
+    "gap": ("a gap", "fill in the missing links"),
+    "one-way": ("a step against a one-way street", "add that direction to the network"),
+    "wrong direction": ("a link in the wrong direction", "use the other direction's id"),
+    "banned turn": ("a banned turn", "lift the ban"),
+    "centroid": ("a step through a centroid", "split the trip there, or change centroids="),
+    "parallel links": ("nodes that are ambiguous between parallel links", "give link ids"),
+    "wrong destination": ("a last link that may not stop", "correct the destination"),
+}
+
+
+def find_faults(network: Network, steps: Steps) -> tuple[Ints, pd.DataFrame]:
+    """The turn into each link, and `reason` and `detail` indexed by faulty path."""
+    links, path = steps.links, owners(steps.start)
+    is_first = np.diff(path, prepend=-1) != 0
+    turns = np.full(len(links), -1, np.int64)
+    turns[1:] = network._topology.find_turns(np.maximum(links[:-1], 0), links[1:])
+    turns[is_first] = -1
+    bad = np.flatnonzero((links < 0) | ((turns < 0) & ~is_first))
+    bad = bad[np.diff(path[bad], prepend=-1) != 0]
+
+    faults = dict.fromkeys(
+        np.flatnonzero(np.diff(steps.start) == 0).tolist(), ("empty", "no links")
+    )
+    if len(bad):
+        two_way = network._links_between(network._topology.head, network._topology.tail)[1] > 0
+        for step in bad.tolist():
+            faults[int(path[step])] = (
+                steps.explain(step)
+                if links[step] < 0
+                else _explain_turn(network, links[step - 1], links[step], two_way)
+            )
+    index = pd.Index(list(faults), dtype=np.int64)
+    return turns, pd.DataFrame(list(faults.values()), index, ["reason", "detail"]).sort_index()
+
+
+def _explain_turn(network: Network, left: int, entered: int, two_way: Ints) -> tuple[str, str]:
+    tail, head = network._topology.tail, network._topology.head
+    first, second = network.link_ids[left], network.link_ids[entered]
+    end, beginning = network.node_ids[head[left]], network.node_ids[tail[entered]]
+    if head[left] == tail[entered]:
+        reason = "centroid" if network._topology.closed[head[left]] else "banned turn"
+        return reason, f"from link {first} to link {second} at node {end}"
+    detail = f"link {first} ends at node {end}, but link {second} starts at node {beginning}"
+    if left != entered and head[left] == head[entered]:
+        backwards = entered
+    elif left != entered and tail[left] in (tail[entered], head[entered]):
+        backwards = left
+    else:
+        return "gap", detail
+    return "wrong direction" if two_way[backwards] else "one-way", detail
+
+
+def report_faults(faults: pd.DataFrame, n_trips: int, hint: str, on_error: str) -> None:
+    """One error, or one warning if faulty trips are to be dropped and some trips remain."""
+    lines = []
+    for reason, (description, remedy) in REASONS.items():
+        if len(rows := faults[faults["reason"] == reason]):
+            ids = rows["trip_id"]
+            lines.append(
+                f"  {len(rows):,} with {description}: {'trips' if len(ids) > 1 else 'trip'} "
+                f"{first_few(ids, len(ids))} (trip {ids.iloc[0]}: {rows['detail'].iloc[0]}). "
+                f"To keep them, {remedy}."
+            )
+    count, listed = f"{len(faults):,} of {n_trips:,} trips", "\n".join(filter(None, [*lines, hint]))
+    if len(faults) == n_trips:
+        raise InputError(f"{count} cannot be used, which leaves no paths:\n{listed}")
+    if on_error == "raise":
+        raise InputError(
+            f'{count} cannot be used:\n{listed}\nPass on_error="drop" to go on without them.'
+        )
+    warn(f"Dropped {count}; paths.dropped lists them:\n{listed}")

@@ -1,0 +1,276 @@
+"""Observed or simulated paths on a network."""
+
+import os
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.errors import InputError, first_few, warn
+from glrl_fast.network.network import Network
+from glrl_fast.support import columns
+from glrl_fast.support.arrays import Floats, Ints, expand, owners, starts_of, take_runs
+from glrl_fast.support.csv_writing import write_table
+from glrl_fast.support.ids import as_index, unique_ids
+from glrl_fast.trips.faults import find_faults, report_faults
+from glrl_fast.trips.steps import Steps, steps_from_links, steps_from_nodes
+
+# (set_of_path, set_start, set_links)
+StopSets = tuple[Ints, Ints, Ints]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Paths:
+    """Build them with `from_sequences` or `read_paths`.
+
+    `trips` has a row per path, `weights` a number per path, and `dropped` the trips left out.
+    `origin` and `destination` are the conventions, "link" or "node".
+    """
+
+    network: Network
+    # Path i is _link_index[_start[i]:_start[i + 1]], as rows of `network.links`.
+    _start: Ints
+    _link_index: Ints
+    _turn_index: Ints  # the row of `network.turns` by which each was entered; −1 at a first link
+    trips: pd.DataFrame
+    weights: Floats
+    origin: str
+    destination: str
+    dropped: pd.DataFrame
+    # Destinations that are neither a node nor a link, as triplet files can have.
+    _stops: StopSets | None = None
+
+    def __post_init__(self) -> None:
+        for keyword in ("origin", "destination"):
+            if (value := getattr(self, keyword)) not in ("link", "node"):
+                raise InputError(f'{keyword} must be "link" or "node", not {value!r}.')
+        if not len(self):
+            raise InputError("There are no paths. Give at least one.")
+        if len(bad := self.trips.index[~(np.isfinite(self.weights) & (self.weights >= 0))]):
+            raise InputError(
+                f"The weight is missing, infinite or negative for trips "
+                f"{first_few(bad, len(bad))}. Give each trip a weight of zero or more."
+            )
+        if not self.weights.any():
+            raise InputError("All weights are zero. Give at least one path a positive weight.")
+
+    @classmethod
+    def from_sequences(
+        cls,
+        network: Network,
+        sequences: Any,
+        *,
+        origin: str = "link",
+        destination: str = "node",
+        trips: Any = None,
+        weights: Any = None,
+        on_error: str = "raise",
+        node: bool = False,
+    ) -> "Paths":
+        """Paths from lists of link ids, or from a dict or Series of such lists by trip id.
+
+        origin: "node" also counts the choice of the first link.
+        destination: "link" lets a traveller stop only on the path's last link.
+        trips: a table with a row per path, indexed by trip id or with a column `trip_id`.
+        weights: a column of `trips`, or a number for each path.
+        on_error: "drop" leaves out faulty paths, and lists them in `dropped`.
+        node: the lists hold node ids.
+        """
+        if isinstance(sequences, dict):
+            sequences = pd.Series(list(sequences.values()), as_index(sequences), dtype=object)
+        if isinstance(sequences, pd.Series) and trips is None:
+            trips = pd.DataFrame(index=sequences.index)
+        elif isinstance(sequences, pd.Series) and isinstance(trips, pd.DataFrame):
+            sequences = _in_trip_order(sequences, _trips_table(trips, len(sequences)))
+        lists = [_as_list(sequence) for sequence in _as_list(sequences)]
+        start = starts_of(np.array([len(ids) for ids in lists], np.int64))
+        resolve = steps_from_nodes if node else steps_from_links
+        steps = resolve(network, start, as_index(chain.from_iterable(lists)))
+        return build_paths(network, steps, trips, origin, destination, weights, on_error)
+
+    @classmethod
+    def _from_indices(
+        cls,
+        network: Network,
+        start: Ints,
+        link_index: Ints,
+        trips: Any = None,
+        *,
+        origin: str = "link",
+        destination: str = "node",
+        weights: Any = None,
+    ) -> "Paths":
+        """Paths from rows of `network.links`: path i is link_index[start[i]:start[i + 1]]."""
+        start, links = np.asarray(start), np.asarray(link_index)
+        if any(a.ndim != 1 or (len(a) and a.dtype.kind not in "iu") for a in (start, links)):
+            raise InputError("start and link_index must be flat arrays of integers.")
+        start = start.astype(np.int64)
+        if not len(start) or start[0] or start[-1] != len(links) or (np.diff(start) < 0).any():
+            raise InputError(f"start must rise from 0 to len(link_index), {len(links):,}.")
+        known = (links >= 0) & (links < network._topology.n_links)
+        steps = Steps(
+            start,
+            np.where(known, links.astype(np.int32), -1),
+            lambda step: ("unknown link", f"network.links has no row {links[step]}"),
+        )
+        return build_paths(network, steps, trips, origin, destination, weights)
+
+    def __len__(self) -> int:
+        return len(self._start) - 1
+
+    def __repr__(self) -> str:
+        dropped = f", {len(self.dropped):,} dropped" if len(self.dropped) else ""
+        return f"<Paths: {len(self):,} paths, {len(self._link_index):,} links in all{dropped}>"
+
+    def sequences(self) -> list[list[Any]]:
+        """Each path as a list of link ids."""
+        ids = self.network.link_ids[self._link_index].tolist()
+        return [ids[first:end] for first, end in pairwise(self._start.tolist())]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per link of each path: `trip_id`, `link_id`, and the columns of `trips`."""
+        frame = columns.make_room(self.trips, ["link_id"], "trip_").iloc[owners(self._start)]
+        frame.insert(0, "link_id", self.network.link_ids[self._link_index])
+        return frame.reset_index()
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Save `to_frame()` as a CSV file that `read_paths` reads.
+
+        Weights that are not a column of `trips` are saved as a column `weight`.
+        """
+        if self.trips.index.has_duplicates:
+            raise InputError("Some trips were selected twice, and would merge in the file.")
+        if self._stops is not None:
+            warn("The file cannot hold these paths' sets of stopping links, only their links.")
+        paths = self
+        saved = (np.array_equal(self.trips[name], self.weights) for name in self.trips)
+        if (self.weights != 1).any() and not any(saved):
+            trips = columns.make_room(self.trips, ["weight"], "trip_")
+            paths = replace(self, trips=trips.assign(weight=self.weights))
+        write_table(paths.to_frame(), path)
+
+    def select(self, which: Any) -> "Paths":
+        """The paths at these positions, which may repeat, or where this mask is true."""
+        if isinstance(which, pd.Series) and which.dtype == bool:
+            which = _in_trip_order(which, self.trips)
+        try:
+            rows = np.arange(len(self))[which if isinstance(which, slice) else _indexer(which)]
+        except IndexError as error:
+            raise InputError(
+                f"Select paths by a mask of {len(self):,} booleans or by positions: {error}."
+            ) from error
+        counts = np.diff(self._start)[rows]
+        steps = expand(self._start[rows], counts)
+        return replace(
+            self,
+            _start=starts_of(counts),
+            _link_index=self._link_index[steps],
+            _turn_index=self._turn_index[steps],
+            trips=self.trips.iloc[rows],
+            weights=self.weights[rows],
+            _stops=self._stops and (self._stops[0][rows], *self._stops[1:]),
+        )
+
+    def _stop_sets(self) -> StopSets:
+        """The distinct destinations, as (set_of_path, set_start, set_links).
+
+        Path i may stop on the links set_links[set_start[s]:set_start[s + 1]], s = set_of_path[i].
+        """
+        topology, last = self.network._topology, self._link_index[self._start[1:] - 1]
+        if self._stops is not None:
+            keys, start, links = self._stops
+        elif self.destination == "node":
+            keys, start, links = topology.head[last], topology.in_start, topology.in_links
+        else:
+            links = np.arange(topology.n_links, dtype=np.int32)
+            keys, start = last, np.arange(topology.n_links + 1)
+        used, set_of_path = np.unique(keys, return_inverse=True)
+        return set_of_path, *take_runs(start, links, used)
+
+    @property
+    def _stops_at_nodes(self) -> bool:
+        """Whether every stop set is all the links that enter one node."""
+        topology = self.network._topology
+        _, start, links = self._stop_sets()
+        node = topology.head[links[start[:-1]]]
+        complete = np.diff(start) == np.diff(topology.in_start)[node]
+        return bool(complete.all() and (topology.head[links] == node[owners(start)]).all())
+
+
+def _indexer(which: Any) -> Ints:
+    array = np.ravel(which)
+    return array if len(array) else array.astype(int)
+
+
+def build_paths(
+    network: Network,
+    steps: Steps,
+    trips: Any,
+    origin: str = "link",
+    destination: str = "node",
+    weights: Any = None,
+    on_error: str = "raise",
+) -> Paths:
+    """Check every path, and refuse or drop the faulty ones."""
+    if on_error not in ("raise", "drop"):
+        raise InputError(f'on_error must be "raise" or "drop", not {on_error!r}.')
+    table = _trips_table(trips, len(steps.start) - 1)
+    weights = _weights(weights, table)
+    start, links = steps.start, steps.links.astype(np.int32)
+    turns, faults = find_faults(network, steps)
+    dropped = faults.assign(trip_id=table.index[faults.index])[["trip_id", "reason", "detail"]]
+    if len(dropped):
+        report_faults(dropped, len(table), steps.hint(), on_error)
+        sound = np.delete(np.arange(len(table)), faults.index)
+        _, turns = take_runs(start, turns, sound)
+        start, links = take_runs(start, links, sound)
+        table, weights = table.iloc[sound], weights[sound]
+    dropped = dropped.reset_index(drop=True)
+    return Paths(network, start, links, turns, table, weights, origin, destination, dropped)
+
+
+def _as_list(items: Any) -> Any:
+    if not pd.api.types.is_list_like(items) or isinstance(items, set | dict | pd.DataFrame):
+        raise InputError(
+            f"Paths must be a list of lists of ids, such as [[7, 36, 32], [6, 9]], but here is "
+            f"{type(items).__name__} {str(items)[:40]!r}. For a file or a table, use read_paths."
+        )
+    return items.tolist() if hasattr(items, "tolist") else list(items)
+
+
+def _in_trip_order(values: Any, trips: pd.DataFrame) -> Any:
+    """Align a Series that is indexed by these trips' ids. Anything else counts by position."""
+    by_trip = (
+        isinstance(values, pd.Series)
+        and values.index.is_unique
+        and len(values) == len(trips)
+        and trips.index.isin(values.index).all()
+    )
+    return values.reindex(trips.index) if by_trip else values
+
+
+def _trips_table(trips: Any, n_paths: int) -> pd.DataFrame:
+    if trips is None:
+        return pd.DataFrame(index=pd.RangeIndex(n_paths, name="trip_id"))
+    table = columns.as_table(trips, "trips")
+    if len(table) != n_paths:
+        raise InputError(
+            f"trips has {len(table):,} rows for {n_paths:,} paths. Give one row for each path."
+        )
+    ids = table.pop("trip_id") if "trip_id" in table else table.index
+    return table.set_axis(unique_ids(ids, "trip", "Give each trip its own id."))
+
+
+def _weights(weights: Any, trips: pd.DataFrame) -> Floats:
+    if weights is None:
+        return np.ones(len(trips))
+    if isinstance(weights, str):
+        weights = trips[columns.named(trips, weights, "weights")]
+    if np.asarray(weights, object).shape != (len(trips),):
+        raise InputError(
+            "weights must name a column of the trips, or have a number for each of the "
+            f"{len(trips):,} paths."
+        )
+    return columns.as_numbers(pd.Series(_in_trip_order(weights, trips)), "weights").copy()

@@ -1,0 +1,168 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from glrl_fast import InputError, Network
+from glrl_fast.specification.attributes import Attribute
+
+LINKS = pd.DataFrame(
+    {
+        "id": [10, 20, 30],
+        "source": [1, 2, 2],
+        "target": [2, 1, 3],
+        "length": [2.0, 4.0, 8.0],
+        "width": [1.0, np.nan, 3.0],
+        "highway": ["primary", None, "path"],
+        "is lit": [True, False, True],
+        "lanes": pd.array([1, 2, None], "Int64"),
+        "boxed": pd.Series([1, 2.5, True], dtype=object),
+    }
+)
+TRIPS = pd.DataFrame(
+    {"rain": [0, 3], "likes": ["path", "primary"], "age": [30, np.nan], "length": [-1, -1]},
+    index=["ann", "bob"],
+)
+# The turns are 10 → 20 (a U-turn), 10 → 30 and 20 → 10 (a U-turn); the first move has no turn.
+MOVES = {"link": np.array([0, 1, 2]), "turn": np.array([-1, 0, 1])}
+TRIP_MOVES = {**MOVES, "trips": TRIPS, "trip": np.array([1, 1, 0])}
+
+
+@pytest.fixture(scope="module")
+def network():
+    return Network.from_links(LINKS, link="id", source="source", target="target")
+
+
+def local(text, network, normalisers=None):
+    return Attribute("term", text, network, {} if normalisers is None else normalisers, True)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1", [1, 1, 1]),
+        ("length / max(length)", [0.25, 0.5, 1]),
+        ("length * ~`is lit`", [0, 4, 0]),
+        ("boxed", [1, 2.5, 1]),
+        ("highway == 'primary'", [1, 0, 0]),
+        ("'path' != highway", [1, 1, 0]),
+        ("highway == ''", [0, 1, 0]),
+        ("highway == 'motorway'", [0, 0, 0]),
+    ],
+)
+def test_link_attributes(network, text, expected):
+    attribute = local(text, network)
+    assert attribute.level == "link"
+    assert attribute.on_links().dtype == np.float64
+    assert attribute.on_links().tolist() == attribute.on_moves(**MOVES).tolist() == expected
+    assert attribute.on_turns().tolist() == [expected[1], expected[2], expected[0]]
+
+
+def test_turn_columns_are_zero_on_first_links(network):
+    attribute = local("length * (2 - uturn)", network)
+    assert (attribute.level, attribute.columns) == ("turn", ["length", "uturn"])
+    assert attribute.on_turns().tolist() == [4, 16, 2]
+    assert attribute.on_moves(**MOVES).tolist() == [4, 4, 16]
+
+
+def test_first_links_are_checked_only_when_chosen(network):
+    attribute = local("1 / (uturn + (length > 5))", network)
+    assert attribute.on_turns().tolist() == [1, 1, 1]
+    with pytest.raises(InputError, match=r"link 10 \(as a first link"):
+        attribute.on_moves(**MOVES)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("length * rain", [6, 12, 0]),  # the network's length, not the trips'
+        ("uturn + rain / mean(rain)", [2, 3, 0]),
+        ("highway == likes", [1, 0, 1]),
+        ("(likes == 'path') * max(length)", [0, 0, 8]),
+    ],
+)
+def test_trip_attributes(network, text, expected):
+    attribute = pickle.loads(pickle.dumps(local(text, network)))
+    assert attribute.level == "trip"
+    assert attribute.trip_columns in (["rain"], ["likes"])
+    assert attribute.on_moves(**TRIP_MOVES).tolist() == expected
+
+
+def test_normalisers_are_taken_over_their_own_level_and_kept(network):
+    fitted = {}
+    local("mean(length) + mean(uturn*length) + max(rain)", network, fitted).on_moves(**TRIP_MOVES)
+    assert fitted == {"mean(length)": 14 / 3, "mean(uturn * length)": 2, "max(rain)": 3}
+    scenario = network.assign(length=[14.0, 28.0, 42.0])
+    kept = local("length / mean( (`length`) )", scenario, fitted)
+    assert kept.on_links() == pytest.approx([3, 6, 9])
+
+
+@pytest.mark.parametrize(
+    ("text", "multiple"),
+    [
+        ("uturn", 1),
+        ("-2 * (uturn > 0)", -2),
+        ("0 * length", 0),
+        ("uturn * length", None),
+        ("1 - uturn", None),
+        ("length", None),
+        ("uturn * rain", None),
+        ("uturn | (length < 3)", None),  # equal to uturn on turns, but not on first links
+    ],
+)
+def test_uturn_multiple(network, text, multiple):
+    assert local(text, network).uturn_multiple == multiple
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("width > 2", "column 'width' is missing or infinite on link 20. Fill"),
+        ("length / max(width)", "column 'width' is missing or infinite on link 20"),
+        ("lanes * uturn", "column 'lanes' is missing or infinite on link 30"),
+        ("log(length - 2)", r"log\(length - 2\) is not a finite number on link 10\."),
+        ("1 / uturn", "not a finite number on the turn from link 10 to link 30"),
+        ("highway * 2", "'highway' is used as a number but holds 'primary' on link 10 and 1 more"),
+        ("highway == 1", "'highway' is used as a number"),
+        ("length == '2'", "'length' is compared with text but holds 2.0 on link 10"),
+        ("lenght", "Did you mean 'length'.*Only local terms may use columns of the trips"),
+        ("length +", "cannot be read. At character 9"),
+        (1, "must be text"),
+    ],
+)
+def test_bad_network_attributes_fail_on_construction(network, text, words):
+    with pytest.raises(InputError, match=f"Term 'cost'.*{words}"):
+        Attribute("cost", text, network, {}, allow_trip_columns=False)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("length * rian", "Did you mean 'rain'"),
+        ("lenght * rain", "Did you mean 'length'"),
+        ("left_turn", "needs coordinates"),
+        ("age > 18", "column 'age' is missing or infinite on trip 'bob'"),
+        ("length / rain", "on the turn from link 10 to link 30 of trip 'ann'"),
+        ("max(length * rain)", "mixes columns of the network and of the trips"),
+    ],
+)
+def test_bad_trip_attributes_fail_on_evaluation(network, text, words):
+    with pytest.raises(InputError, match=f"Term 'term'.*{words}"):
+        local(text, network).on_moves(**TRIP_MOVES)
+
+
+def test_trip_columns_need_a_trips_table(network):
+    with pytest.raises(InputError, match="column 'rain'"):
+        local("rain", network).on_moves(**MOVES)
+
+
+def test_lists_are_not_silently_unequal_to_text(network):
+    trips = pd.DataFrame({"likes": ["path", ["path", "steps"]]})
+    with pytest.raises(InputError, match=r"holds \['path', 'steps'\] on trip 1"):
+        local("likes == 'path'", network).on_moves(**{**TRIP_MOVES, "trips": trips})
+
+
+def test_a_blank_column_is_empty_text(network):
+    attribute = local("bridge == 'yes'", network.assign(bridge=np.nan))
+    assert attribute.on_links().tolist() == [0, 0, 0]
