@@ -166,7 +166,8 @@ class Network:
     @property
     def _column_names(self) -> list[str]:
         """Every name that `_column` accepts."""
-        return list(dict.fromkeys([*self.links, *self._turn_columns, *self._built_ins]))
+        built_in = (*self._built_ins, "outdegree")
+        return list(dict.fromkeys([*self.links, *self._turn_columns, *built_in]))
 
     def _has_own_column(self, name: str) -> bool:
         """Whether the user gave this column, as opposed to its being built in or unknown."""
@@ -180,6 +181,8 @@ class Network:
             return "turn", self._turn_columns[name]
         if name == "uturn":
             return "turn", self._topology.is_uturn
+        if name == "outdegree":
+            return "link", np.diff(self._topology.turn_start)
         if name not in ANGLE_COLUMNS:
             raise InputError(
                 f"The network has no column {name!r}. {suggest(name, self._column_names)}"

@@ -215,3 +215,14 @@ def test_heavy_libraries_are_not_imported():
     heavy = {"numba", "geopandas", "networkx", "matplotlib", "scipy.stats", "shapely"}
     code = f"import sys, glrl_fast.io, glrl_fast.io.writing; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_outdegree_counts_the_turns_that_leave_a_link():
+    network = Network.from_links(table())
+    kind, values = network._column("outdegree")
+    assert (kind, values.tolist()) == ("link", [4, 1, 0, 0, 0])
+    assert "outdegree" in network._column_names
+    assert "outdegree" not in network.turns
+    ban = pd.DataFrame({"from_link": [10], "to_link": [12], "banned": [1]})
+    assert Network.from_links(table(), turns=ban)._column("outdegree")[1][0] == 3
+    assert network.assign(outdegree=7)._column("outdegree")[1].tolist() == [7] * 5
