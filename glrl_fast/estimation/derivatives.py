@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from glrl_fast.engine.problem import Evaluation
-from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Floats
 
 STEP = 2e-5  # in each parameter's units
@@ -19,25 +18,24 @@ Evaluate = Callable[[Floats], Evaluation | None]
 
 def differentiate(
     evaluate: Evaluate, theta: Floats, units: Floats, n_steps: float
-) -> tuple[Floats, Floats]:
-    """(Hessian (K, K), scores (paths, K))."""
+) -> tuple[Floats, Floats] | None:
+    """(Hessian (K, K), scores (paths, K)). None at or just beside an infeasible point."""
     centre = evaluate(theta)
     if centre is None:
-        raise InfeasibleError(
-            "There is no value function at these parameters, so there are no derivatives. "
-            "Make the global utilities more negative."
-        )
+        return None
     n = len(theta)
     noise = 1e-11 * n_steps * (1.0 + np.abs(theta / units).max(initial=0.0))
     slopes = np.empty((n, n + len(centre.per_path)))
     for j in range(n):
-        slopes[j] = _slope(evaluate, theta, j, centre, units, noise)
+        if (slope := _slope(evaluate, theta, j, centre, units, noise)) is None:
+            return None
+        slopes[j] = slope
     return (slopes[:, :n] + slopes[:, :n].T) / 2, slopes[:, n:].T.copy()
 
 
 def _slope(
     evaluate: Evaluate, theta: Floats, j: int, centre: Evaluation, units: Floats, noise: float
-) -> Floats:
+) -> Floats | None:
     """The derivative by theta[j] of the gradient and of the per-path values, end to end."""
 
     def change(step: float) -> Floats | None:
@@ -68,6 +66,4 @@ def _slope(
         if size(second) <= max(MOST_BEND * size(first), noise):
             break
         step *= max(shrink, MOST_BEND / 2 * size(first) / size(second))
-    if slope is None:
-        raise InfeasibleError("These parameters are too near to having no value function.")
     return slope

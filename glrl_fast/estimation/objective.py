@@ -13,6 +13,7 @@ from glrl_fast.engine.runtime.threads import ThreadCount
 from glrl_fast.engine.solver import typical_size
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.estimation.derivatives import differentiate
+from glrl_fast.prediction import cycles
 from glrl_fast.specification import preparation
 from glrl_fast.specification.model import Specification
 from glrl_fast.support.arrays import Floats
@@ -104,6 +105,10 @@ class Objective:
 
     def derivatives(self, theta: Floats) -> tuple[Floats, Floats]:
         """(Hessian, scores)."""
-        return differentiate(
-            lambda at: self(at, per_path=True), theta, self.likelihood.units, self.n_steps
+        likelihood = self.likelihood
+        slopes = differentiate(
+            lambda at: self(at, per_path=True), theta, likelihood.units, self.n_steps
         )
+        if slopes is None:
+            raise cycles.no_value_function(likelihood.model, theta, likelihood.solver.usable)
+        return slopes

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from glrl_fast.engine.direct.assembly import turn_weights
-from glrl_fast.engine.reachability import strong_components
-from glrl_fast.errors import ConvergenceError, InfeasibleError, InputError, first_few
+from glrl_fast.errors import ConvergenceError, InfeasibleError, InputError
 from glrl_fast.estimation.objective import Objective, Prepared
 from glrl_fast.estimation.optimizer import Box, Position, position_at
+from glrl_fast.prediction import cycles
 from glrl_fast.specification.model import Specification
 from glrl_fast.support import arguments
 from glrl_fast.support.arrays import Floats
@@ -50,7 +49,7 @@ def _global_columns(likelihood: Prepared) -> dict[int, Floats]:
     return {
         j: model.attributes[term].on_turns() * likelihood.units[j] * model.mu
         for j, term in enumerate(model.free)
-        if term < len(model.global_utility)
+        if term < len(model.global_utility) and model.attributes[term].level != "trip"
     }
 
 
@@ -90,36 +89,24 @@ def default_start(objective: Objective, box: Box) -> Position:
     model = likelihood.model
     neutral = np.array([{"mu_g": model.mu, "gamma": 0.95}.get(name, 0.0) for name in model.names])
     units = likelihood.units * model.mu / model.point(box.clip(neutral)).mu_g
-    tried, unfinished = [], None
+    costliest, unfinished = None, None
     for direction in _directions(likelihood):
         for strength in 2.0 ** np.arange(1, 14 if direction.any() else 2):
-            tried.append(box.clip(neutral + strength * direction * units))
+            theta = box.clip(neutral + strength * direction * units)
             try:
-                if (start := position_at(objective, tried[-1])) is not None:
+                if (start := position_at(objective, theta)) is not None:
                     return start
             except ConvergenceError as error:
                 unfinished = error
-    raise unfinished or InfeasibleError(
-        "Found no parameters at which the value function exists"
-        f"{_free_cycle(likelihood, tried[0])}. Add a link constant ('1') or a U-turn penalty, "
-        "loosen the bounds and fixed values, or set max_links or gamma."
+        costliest = theta if costliest is None else costliest
+    if unfinished:
+        raise unfinished
+    assert costliest is not None
+    where = cycles.where_circling_pays(model, model.point(costliest), likelihood.solver.usable)
+    raise InfeasibleError(
+        f"Found no parameters at which the value function exists: {where}. Add a link constant "
+        "('1') or a U-turn penalty, loosen the bounds and fixed values, or set max_links or gamma."
     )
-
-
-def _free_cycle(likelihood: Prepared, theta: Floats) -> str:
-    model = likelihood.model
-    topology = model.network._topology
-    utility = model.problem.design.utility(
-        model.point(theta).coefficients, likelihood.solver.usable
-    )
-    free = turn_weights(topology, utility, True, np.empty(topology.n_turns)) >= 0
-    component, is_cyclic = strong_components(
-        topology.n_links, topology.turn_from[free], topology.turn_to[free]
-    )
-    if not is_cyclic.any():
-        return ""
-    links = model.network.link_ids[component == is_cyclic.argmax()]
-    return f": travellers can circle at no cost on links {first_few(links, len(links))}"
 
 
 def given_start(objective: Objective, box: Box, start: Any) -> Floats:

@@ -24,7 +24,6 @@ from glrl_fast.trips.paths import Paths
 
 MOST_SHARES = 16  # flows are summed in this many fixed parts, whatever the number of threads
 MANY_PASSES = 2.0  # per traveller over one link; more is circling
-_REMEDY = "Weaken the local attractions, raise gamma, or set max_links."
 
 
 class Load(NamedTuple):
@@ -48,6 +47,12 @@ class Loader:
         self.kind = trip_kinds(predictor.model, demand.table)
         self._first_of_kind = np.unique(self.kind, return_index=True)[1]
         self._model = predictor.model.for_trips()
+        self.remedy = (
+            "Add a link constant ('1') or a U-turn term, make the global utilities more negative, "
+            "or set max_links."
+            if predictor.follows_global
+            else "Weaken the local attractions, raise gamma, or set max_links."
+        )
         self._behaviour = lru_cache(maxsize=8)(self._build_behaviour)
         self._behaviour(0)  # bad attributes are refused before any thread starts
 
@@ -102,7 +107,11 @@ class Loader:
             return move(self.topology, *operands)
         except travel.Circling as circling:
             where = self.describe_circling(rows, circling.args[0])
-            raise InfeasibleError(f"{where}, and all but never arrive. {_REMEDY}") from None
+            raise InfeasibleError(f"{where}, and all but never arrive. {self.remedy}") from None
+
+    def circles(self, flows: Floats, travellers: float) -> bool:
+        """Whether these flows (links,) are too many for travellers who head for somewhere."""
+        return bool(flows.max() > MANY_PASSES * travellers)
 
 
 def expected_flows(predictor: Predictor, demand: Demand) -> pd.Series:
@@ -114,16 +123,19 @@ def expected_flows(predictor: Predictor, demand: Demand) -> pd.Series:
 
     def load_block(loads: Any, values: Values) -> Floats:
         if predictor.follows_global:
+            loads = list(loads)
             flows = loader.functions.global_flows((load.party for load in loads), values)
-            if flows is not None:
+            travellers = sum(load.party.counts.sum() for load in loads)
+            # Where they circle, the slow way below says who does.
+            if flows is not None and not loader.circles(flows, travellers):
                 return flows
         total, workspace = np.zeros(topology.n_links), Workspace(1)
         for party, rows in loads:
             flows, is_cut = loader.or_circling(rows, travel.party_flows, party, values, workspace)
             if is_cut:
                 cut_short.add(str(demand.table["destination"].iloc[rows[0]]))
-            passes, length = flows.max() / party.counts.sum(), flows.sum() / party.counts.sum()
-            if passes > MANY_PASSES or length > MANY_PASSES * topology.n_links:
+            if loader.circles(flows, party.counts.sum()):
+                length = flows.sum() / party.counts.sum()
                 where = loader.describe_circling(rows, travel.busiest(flows))
                 circling.append(f"{where}: their trips average {length:,.0f} links.")
             total += flows
@@ -136,11 +148,11 @@ def expected_flows(predictor: Predictor, demand: Demand) -> pd.Series:
             if not threads.abandon_flag()[0]:
                 shares[share] += loader.on_block(block, load_block)
 
-    with predictor.explained():
+    with predictor.explained(demand.usable):
         threads.run(load_share, len(shares), predictor.threads, long=True)
     if circling:
         others = f" So do those to {len(circling) - 1:,} more destinations." * (len(circling) > 1)
-        warn(f"{min(circling)}{others} {_REMEDY}")
+        warn(f"{min(circling)}{others} {loader.remedy}")
     if cut_short:
         warn(
             f"Travellers to {first_few(sorted(cut_short), len(cut_short))} would circle endlessly "
@@ -183,7 +195,7 @@ def simulate(predictor: Predictor, demand: Demand, seed: int) -> Paths:
     def run_block(block: int, worker: int) -> None:
         walked[block] = loader.on_block(block, walk_block)
 
-    with predictor.explained():
+    with predictor.explained(demand.usable):
         threads.run(run_block, loader.n_blocks, predictor.threads, long=True)
     parts = (part for block in walked for part in block)
     trip, lengths, links = (np.concatenate(column) for column in zip(*parts, strict=True))
@@ -192,9 +204,15 @@ def simulate(predictor: Predictor, demand: Demand, seed: int) -> Paths:
         starts_of(lengths[order]),
         links[expand(starts_of(lengths)[order], lengths[order])],
     )
-    n_distinct = len(pd.unique(owners(start).astype(np.int64) * network._topology.n_links + links))
-    if len(links) > MANY_PASSES * n_distinct:
-        warn(f"Travellers keep circling: most of their steps repeat a link. {_REMEDY}")
+    steps = pd.Index(owners(start).astype(np.int64) * network._topology.n_links + links)
+    repeats = links[steps.duplicated()]
+    if len(links) > MANY_PASSES * (len(links) - len(repeats)):
+        busiest = travel.busiest(np.bincount(repeats))
+        warn(
+            f"Travellers keep circling, most of all on links "
+            f"{first_few(network.link_ids[busiest], len(busiest))}: most of their steps repeat a "
+            f"link. {loader.remedy}"
+        )
     trips = demand.table.drop(columns=["flow", "trip_id"], errors="ignore").iloc[owners(first_trip)]
     return Paths._from_indices(
         network, start, links, trips.reset_index(drop=True),

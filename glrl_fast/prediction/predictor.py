@@ -14,6 +14,7 @@ from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.threads import ThreadCount, run
 from glrl_fast.engine.values import ValueFunctions, Values
 from glrl_fast.errors import InfeasibleError, InputError, first_few
+from glrl_fast.prediction import cycles
 from glrl_fast.prediction.demand import ENDS, locate, stop_links
 from glrl_fast.specification import preparation
 from glrl_fast.specification.model import Specification
@@ -95,13 +96,12 @@ class Predictor:
         index = locate(network, [destination], arguments.one_of(kind, "kind", ENDS), "destination")
         start, links = stop_links(network, index, kind)
         anywhere = np.array([0, topology.n_links]), np.arange(topology.n_links)
-        functions = self.value_functions(
-            Journeys(topology, anywhere, (start, links)).usable_links()
-        )
+        usable = Journeys(topology, anywhere, (start, links)).usable_links()
+        functions = self.value_functions(usable)
         limit = int(self.max_links(index, kind)[0])
         functions.require_memory(limit, 1)
         stops, solved = Stops.of(start, links, np.zeros(1, int)), list[Values | None]()
-        with self.explained():
+        with self.explained(usable):
             # Every link is wanted here, so the far ones must not underflow.
             run(lambda *_: solved.append(functions.block(stops, limit, True)), 1, 1, long=True)
             if (values := solved[0]) is None or not (values.z < np.inf).all():
@@ -114,17 +114,15 @@ class Predictor:
         limits = preparation.length_limits(self.model, paths, fitted)
         solver = preparation.prepare(self.model.for_trips(), paths, "auto", limits, self.threads)
         weights, workspace = solver.weigh(paths.weights), Workspace(self.threads)
-        with self.explained():
+        with self.explained(solver.usable):
             return solver.evaluate(self.point, weights, workspace, False, True).per_path
 
     @contextmanager
-    def explained(self) -> Iterator[None]:
+    def explained(self, usable: Flags) -> Iterator[None]:
+        """Give a bare InfeasibleError its message, which names a cycle of `usable` links."""
         try:
             yield
         except InfeasibleError as error:
             if error.args:
                 raise
-            raise InfeasibleError(
-                f"There is no value function at {self.params.to_dict()}: circling is worth more "
-                "than arriving. Make the global utilities more negative, or set max_links or gamma."
-            ) from None
+            raise cycles.no_value_function(self.model, self.params.to_numpy(), usable) from None

@@ -185,7 +185,7 @@ def test_a_start_is_found_when_no_attribute_is_a_cost():
 def test_no_feasible_start_names_the_free_cycle():
     links = {"link_id": list("abcd"), "source": [0, 1, 2, 2], "target": [1, 2, 1, 3]}
     network = gl.Network.from_links(links | {"cost": [1, 0, 0, 1]})
-    with pytest.raises(gl.InfeasibleError, match=r"no cost on links b, c. Add a link constant"):
+    with pytest.raises(gl.InfeasibleError, match=r"arriving on links b, c. Add a link constant"):
         gl.Model(network, {"cost": "cost"}).fit(gl.Paths.from_sequences(network, [list("abd")]))
 
 

@@ -1,0 +1,116 @@
+"""Where in a network circling costs next to nothing, or pays."""
+
+import numpy as np
+from scipy import sparse
+
+from glrl_fast.engine.problem import Point
+from glrl_fast.engine.reachability import strong_components
+from glrl_fast.engine.topology import Topology
+from glrl_fast.errors import InfeasibleError, first_few
+from glrl_fast.specification.model import Specification
+from glrl_fast.support.arrays import Flags, Floats, Ints
+
+ENDLESS = 1e9  # visits to one link
+WALK = 200  # links in the walks that show where circling gathers
+MOST_LINKS = 256  # more than this is not a place that a message can name
+MOST_CYCLES = 5
+
+
+def turn_utilities(model: Specification, point: Point, usable: Flags) -> Floats:
+    """log M (turns,), without the terms that differ by trip. −∞ into links that are not usable."""
+    utilities = np.where(usable, 0.0, -np.inf)[model.network._topology.turn_to]
+    for name, attribute, beta in zip(
+        model.global_utility, model.attributes, point.coefficients, strict=False
+    ):
+        if name not in _left_aside(model):
+            with np.errstate(over="ignore", invalid="ignore"):
+                utilities += point.mu_g * beta * attribute.on_turns()
+    return np.nan_to_num(utilities, nan=-np.inf, neginf=-np.inf)
+
+
+def _left_aside(model: Specification) -> list[str]:
+    terms = zip(model.global_utility, model.attributes, strict=False)
+    return [name for name, attribute in terms if attribute.level == "trip"]
+
+
+def cheap_cycles(topology: Topology, utilities: Floats, visits: float) -> list[Ints]:
+    """Small sets of links, the cheapest first, within which the paths that return to one link
+    multiply its weight by `visits` or more: a diagonal entry of (I − M)⁻¹, on that set alone.
+    """
+    matrix = _weights(topology, utilities)
+    share, found = _share_of_long_walks(matrix), list[Ints]()
+    while len(found) < MOST_CYCLES and share.any():
+        cycle = _smallest_cycle(matrix, share, visits)
+        if cycle is None:
+            break
+        found.append(cycle)
+        share[cycle] = 0.0
+    return found
+
+
+def _weights(topology: Topology, utilities: Floats) -> sparse.csr_array:
+    weights, n = np.exp(np.minimum(utilities, 50.0)), topology.n_links
+    return sparse.csr_array((weights, topology.turn_to, topology.turn_start), shape=(n, n))
+
+
+def _share_of_long_walks(matrix: sparse.csr_array) -> Floats:
+    """For each link, about the product of M's left and right leading eigenvectors."""
+    share = np.ones(matrix.shape[0])
+    for operator in (matrix, matrix.T):
+        vector = np.ones(len(share))
+        for _ in range(WALK):
+            onward = operator @ vector
+            # Some of the old vector stays, or a cycle of two links would swing for ever.
+            vector = 0.2 * vector + 0.8 * onward / (onward.max() or 1.0)
+        share *= vector
+    return share
+
+
+def _smallest_cycle(matrix: sparse.csr_array, share: Floats, visits: float) -> Ints | None:
+    ranked = np.argsort(-share, kind="stable")[:MOST_LINKS]
+    among = matrix[ranked][:, ranked].toarray()
+    least = share.max() * 0.3 ** np.arange(1, 30)
+    for count in np.unique((share[ranked] > least[:, None]).sum(axis=1)):
+        component, is_cyclic = strong_components(count, *among[:count, :count].nonzero())
+        for label in dict.fromkeys(component[is_cyclic[component]].tolist()):
+            members = np.flatnonzero(component == label)
+            if _most_visits(among[np.ix_(members, members)]) >= visits:
+                return ranked[members]
+    return None
+
+
+def _most_visits(weights: Floats) -> float:
+    try:
+        visits = np.linalg.inv(np.eye(len(weights)) - weights).diagonal()
+    except np.linalg.LinAlgError:
+        return np.inf
+    is_finite = visits.min() > 1 - 1e-6 and np.abs(np.linalg.eigvals(weights)).max() < 1
+    return float(visits.max()) if is_finite else np.inf
+
+
+def name_links(model: Specification, links: Ints) -> str:
+    shown = np.sort(links[:8])  # the busiest, in the network's order
+    return first_few(model.network.link_ids[shown], len(links), 8)
+
+
+def where_circling_pays(model: Specification, point: Point, usable: Flags) -> str:
+    """A clause for a message about a point that has no value function."""
+    topology, utilities = model.network._topology, turn_utilities(model, point, usable)
+    clause, aside = "circling is worth more than arriving", _left_aside(model)
+    if cycles := cheap_cycles(topology, utilities, ENDLESS):
+        elsewhere = " and elsewhere" * (len(cycles) > 1)
+        without = f" (not counting {', '.join(map(repr, aside))})" * bool(aside)
+        return f"{clause} on links {name_links(model, cycles[0])}{elsewhere}{without}"
+    if aside or not topology.n_turns:
+        return clause
+    busiest = np.argsort(-_share_of_long_walks(_weights(topology, utilities)), kind="stable")
+    return f"{clause} over a wide area, most of all around links {name_links(model, busiest[:4])}"
+
+
+def no_value_function(model: Specification, theta: Floats, usable: Flags) -> InfeasibleError:
+    params = dict(zip(model.names, theta.tolist(), strict=True))
+    return InfeasibleError(
+        f"There is no value function at {params}: "
+        f"{where_circling_pays(model, model.point(theta), usable)}. Make the global utilities more "
+        "negative, add a link constant ('1') or a U-turn term, or set max_links or gamma."
+    )
