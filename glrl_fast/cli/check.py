@@ -24,6 +24,13 @@ from glrl_fast.trips.paths import Paths
 Facts = Iterator[tuple[str, str]]
 
 _COSTS = ("length", "len", "distance", "dist", "time", "traveltime", "freeflowtime", "cost")
+_DETOURS = {
+    "U-turns": "uturns",
+    "Spurs": "spurs",
+    "Loops (revisits)": "revisits",
+    "Round trips": "round_trip",
+    "Gaps": "gaps",
+}
 _TRIPS_SHOWN = 3  # for each kind of fault
 
 
@@ -35,17 +42,20 @@ def run(args: Namespace) -> Status:
     tolerated, args.drop_faulty = args.drop_faulty, "drop"
     warnings.filterwarnings("ignore", "Dropped .* trips")  # the report lists them
     # Triplets come as a pair. Otherwise the network's report does not wait for sound paths.
-    paths = inputs.paths(args) if args.triplets and args.paths is not None else None
+    paths = inputs.paths_as_written(args) if args.triplets and args.paths is not None else None
     network = inputs.network(args) if paths is None else paths.network
     _show("Network", _sizes(network))
     _show("\nConnectivity", _connectivity(network))
     _show("\nZero-cost cycles", _cycles(network, args.cost))
     if args.paths is None:
         return Status.DONE
-    paths = inputs.paths(args, network) if paths is None else paths
+    paths = inputs.paths_as_written(args, network) if paths is None else paths
     _show("\nTrips", _trips(paths))
+    _show("\nDetours and gaps", _detours(paths, "--clean removes spurs and round trips"))
+    if (cleaned := inputs.cleaned(args, paths)) is not paths:
+        _show("\nAfter cleaning", _detours(cleaned, ""))
     if args.out:
-        write_table(paths.dropped, args.out)
+        write_table(cleaned.dropped, args.out)
     if len(paths.dropped) and not tolerated:
         raise InputError(
             f"Faulty trips: {len(paths.dropped):,}. Mend them, or pass --drop-faulty to go on "
@@ -145,6 +155,17 @@ def _on_cycles(network: Network, turns: Flags) -> Flags:
         topology.n_links, topology.turn_from[turns], topology.turn_to[turns]
     )
     return is_cyclic[part]
+
+
+def _detours(paths: Paths, advice: str) -> Facts:
+    table = paths.inspect()
+    for label, column in _DETOURS.items():
+        ids = table.index[table[column] > 0]
+        trips = f"{len(ids):,} of {len(table):,} trips: {first_few(ids, len(ids))}"
+        total = "" if column == "round_trip" else f"{table[column].sum():,} in "
+        yield label, total + trips if len(ids) else "none"
+    if advice and table["revisits"].any():
+        yield "Remedy", f"{advice}; --clean-loops removes loops too"
 
 
 def _trips(paths: Paths) -> Facts:

@@ -65,7 +65,15 @@ def network(args: Namespace) -> Network:
 
 
 def paths(args: Namespace, on: Network | None = None) -> Paths:
-    """The paths with their network, which is read too unless it is given."""
+    """The paths, cleaned if asked, with their network, which is read too unless it is given."""
+    return cleaned(args, paths_as_written(args, on))
+
+
+def cleaned(args: Namespace, paths: Paths) -> Paths:
+    return paths.clean(loops=args.clean_loops) if args.clean or args.clean_loops else paths
+
+
+def paths_as_written(args: Namespace, on: Network | None = None) -> Paths:
     given = keywords(args, options.PATHS)
     if args.triplets:
         return _triplets(args, args.paths, given)

@@ -16,6 +16,8 @@ from glrl_fast.cli.flags.paths import PATHS as PATHS
 GENERAL_FLAGS = (
     *(option for option in NETWORK if option.keyword in ("nodes", "centroids", "crs")),
     Option("--encoding", "encoding", "", ""),
+    *(option for option in PATHS if option.keyword == "gaps"),
+    Option("--starts", "starts", "", ""),
     Option("--solver", "solver", "", ""),
     Option("--test-size", "test_size", "", ""),
 )

@@ -155,13 +155,15 @@ def _fit(command: Any) -> None:
     value = _pair(_checked(float, math.isfinite, "a finite number"), "NAME=NUMBER")
     _repeated(starts, "--start", "NAME=VALUE", "a starting value", type=value)
     starts.add_argument("--prism-start", action="store_true", help="start from a prism fit")
+    text = "try N feasible starts, and keep the best"
+    add("--starts", metavar="N", type=_whole(1, 10**4), help=text)
     interval = _pair(_interval, "NAME=LOW:HIGH, such as len=:0")
     _repeated(command, "--bound", "NAME=LOW:HIGH", "bounds; either may be empty", type=interval)
     text = "of the optimiser (default: 500)"
     add("--max-iterations", metavar="N", type=_whole(0, 10**7), default=500, help=text)
     text = "for the value functions (default: auto)"
     add("--solver", choices=("auto", "lu", "cholesky"), default="auto", help=text)
-    _running(command, "the bootstrap")
+    _running(command, "the bootstrap and --starts")
     _inputs(command, "paths")
 
 
@@ -219,7 +221,13 @@ def _inputs(command: Any, second: str, **settings: Any) -> None:
     command.add_argument("--encoding", metavar="NAME", help=text)
     of_second = options.PATHS if second == "paths" else options.DEMAND + options.DEMAND_ENDS
     _reader_flags(command.add_argument_group("reading NETWORK"), options.NETWORK)
-    _reader_flags(command.add_argument_group(f"reading {second.upper()}"), of_second)
+    reading = command.add_argument_group(f"reading {second.upper()}")
+    _reader_flags(reading, of_second)
+    if second == "paths":
+        text = "remove spurs, and drop round trips"
+        reading.add_argument("--clean", action="store_true", help=text)
+        text = "as --clean, and remove all between two visits to a node"
+        reading.add_argument("--clean-loops", action="store_true", help=text)
 
     triplets = command.add_argument_group("triplet files (lines of row, column, value)")
     text = "NETWORK is the incidence file" + ", and PATHS the observations" * (second == "paths")

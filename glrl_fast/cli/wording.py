@@ -13,6 +13,9 @@ from glrl_fast.errors import InputError
 
 _PHRASES = {
     "paths.dropped lists them": "`glrl check --out` lists them",
+    "paths.clean(loops=True)": "--clean-loops",
+    "paths.clean()": "--clean",
+    "paths.inspect()": "`glrl check`",
     "raise max_iterations": "raise --max-iterations",
     "; see `failures`": "",
     "; see its summary()": "",

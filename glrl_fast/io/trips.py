@@ -19,7 +19,7 @@ from glrl_fast.support.columns import find_column, vocabulary
 from glrl_fast.support.files import NOT_TEXT, FileName, suffix_of
 from glrl_fast.support.ids import as_index, clean_ids
 from glrl_fast.support.naming import naming
-from glrl_fast.trips.paths import Paths, build_paths
+from glrl_fast.trips.paths import Paths, build_paths, keeps_gaps
 from glrl_fast.trips.steps import steps_from_links, steps_from_nodes
 
 _TRIP = (
@@ -52,12 +52,13 @@ def read_paths(
     on_error: str = "raise",
     layer: str | None = None,
     encoding: str | None = None,
+    gaps: str = "error",
 ) -> Paths:
     """Read paths from a file or a DataFrame. Other columns become `paths.trips`.
 
     trip, link, order: the columns of trip ids, link ids and positions, if their names are unusual.
     node: the column of node ids, or True if the usual column holds node ids.
-    origin, destination, weights, on_error: as in `Paths.from_sequences`.
+    origin, destination, weights, on_error, gaps: as in `Paths.from_sequences`.
     layer, encoding: as in `read_network`.
     """
     if not isinstance(network, Network):
@@ -94,7 +95,9 @@ def read_paths(
             start, flat, trips = _gather_rows(table, trip_ids, cells, order)
         else:
             start, flat, trips = starts_of(split[0]), split[1], table.set_axis(trip_ids)
-        steps = (steps_from_nodes if are_nodes else steps_from_links)(network, start, flat)
+        steps = (steps_from_nodes if are_nodes else steps_from_links)(
+            network, start, flat, keeps_gaps(gaps)
+        )
         trips = columns.make_room(trips, ["trip_id"], "other_")
         return build_paths(network, steps, trips, origin, destination, weights, on_error)
 

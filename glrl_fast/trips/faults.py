@@ -3,17 +3,20 @@
 import numpy as np
 import pandas as pd
 
+from glrl_fast.engine.reachability import Components, Journeys
+from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network.network import Network
-from glrl_fast.support.arrays import Ints, owners
-from glrl_fast.trips.steps import Steps
+from glrl_fast.support.arrays import Flags, Ints, owners
+from glrl_fast.trips.steps import GAP, Steps
 
 # reason: (what the trips have, the remedy)
 REASONS = {
     "empty": ("no links", "match them again"),
     "unknown link": ("an unknown link id", "use the network that they were matched to"),
     "unknown node": ("an unknown node id", "use the network that they were matched to"),
-    "gap": ("a gap", "fill in the missing links"),
+    "gap": ("a gap", 'pass gaps="keep", or fill in the missing links'),
+    "impassable gap": ("a gap that no path bridges", "mend the network, or split the trip there"),
     "one-way": ("a step against a one-way street", "add that direction to the network"),
     "wrong direction": ("a link in the wrong direction", "use the other direction's id"),
     "banned turn": ("a banned turn", "lift the ban"),
@@ -30,7 +33,12 @@ def find_faults(network: Network, steps: Steps) -> tuple[Ints, pd.DataFrame]:
     turns = np.full(len(links), -1, np.int64)
     turns[1:] = network._topology.find_turns(np.maximum(links[:-1], 0), links[1:])
     turns[is_first] = -1
-    bad = np.flatnonzero((links < 0) | ((turns < 0) & ~is_first))
+    if steps.keep_gaps:
+        apart = np.flatnonzero((turns < 0) & ~is_first & (links >= 0) & (np.roll(links, 1) >= 0))
+        gaps = apart[_bridged(network._topology, links[apart - 1], links[apart])]
+        turns[gaps] = GAP
+        _doubt_gaps(network, links[gaps - 1], links[gaps])
+    bad = np.flatnonzero((links < 0) | ((turns == -1) & ~is_first))
     bad = bad[np.diff(path[bad], prepend=-1) != 0]
 
     faults = dict.fromkeys(
@@ -39,13 +47,42 @@ def find_faults(network: Network, steps: Steps) -> tuple[Ints, pd.DataFrame]:
     if len(bad):
         two_way = network._links_between(network._topology.head, network._topology.tail)[1] > 0
         for step in bad.tolist():
-            faults[int(path[step])] = (
-                steps.explain(step)
-                if links[step] < 0
-                else _explain_turn(network, links[step - 1], links[step], two_way)
-            )
+            if links[step] < 0:
+                reason, detail = steps.explain(step)
+            else:
+                reason, detail = _explain_turn(network, links[step - 1], links[step], two_way)
+            is_impassable = steps.keep_gaps and reason == "gap"
+            faults[int(path[step])] = "impassable gap" if is_impassable else reason, detail
     index = pd.Index(list(faults), dtype=np.int64)
     return turns, pd.DataFrame(list(faults.values()), index, ["reason", "detail"]).sort_index()
+
+
+def _bridged(topology: Topology, left: Ints, entered: Ints) -> Flags:
+    """Whether some path leads from each link to the other, which it does not join."""
+    if not len(left):
+        return np.zeros(0, bool)
+    components = topology.derived(Components)
+    part = components.of_link[left]
+    bridged = components.is_cyclic[part]
+    if len(across := np.flatnonzero(part != components.of_link[entered])):
+        each = np.arange(len(across) + 1)
+        journeys = Journeys(topology, (each, left[across]), (each, entered[across]))
+        bridged[across] = journeys.possible()
+    return bridged
+
+
+def _doubt_gaps(network: Network, left: Ints, entered: Ints) -> None:
+    """Links that touch are seldom the ends of a real gap, which would be a ride round the block."""
+    tail, head = network._topology.tail, network._topology.head
+    touch = (head[left] == tail[entered]) | (head[left] == head[entered])
+    touch |= (tail[left] == tail[entered]) | (tail[left] == head[entered])
+    if 2 * touch.sum() > len(touch):
+        first, second = network.link_ids[[left[touch][0], entered[touch][0]]]
+        warn(
+            f"{touch.sum():,} of {len(touch):,} gaps lie between links that share a node, such as "
+            f"{first} and {second}. They are more likely links in the wrong direction, or banned "
+            "turns. Read the paths without keeping gaps to see which."
+        )
 
 
 def _explain_turn(network: Network, left: int, entered: int, two_way: Ints) -> tuple[str, str]:

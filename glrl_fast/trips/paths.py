@@ -1,6 +1,7 @@
 """Observed or simulated paths on a network."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from typing import Any
@@ -10,12 +11,13 @@ import pandas as pd
 
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network.network import Network
-from glrl_fast.support import columns
+from glrl_fast.support import arguments, columns
 from glrl_fast.support.arrays import Floats, Ints, expand, owners, starts_of, take_runs
 from glrl_fast.support.csv_writing import write_table
 from glrl_fast.support.ids import as_index, unique_ids
+from glrl_fast.trips import cleaning, detours
 from glrl_fast.trips.faults import find_faults, report_faults
-from glrl_fast.trips.steps import Steps, steps_from_links, steps_from_nodes
+from glrl_fast.trips.steps import GAP, Steps, steps_from_links, steps_from_nodes
 
 # (set_of_path, set_start, set_links)
 StopSets = tuple[Ints, Ints, Ints]
@@ -33,7 +35,8 @@ class Paths:
     # Path i is _link_index[_start[i]:_start[i + 1]], as rows of `network.links`.
     _start: Ints
     _link_index: Ints
-    _turn_index: Ints  # the row of `network.turns` by which each was entered; −1 at a first link
+    # The row of `network.turns` by which each was entered; −1 at a first link, GAP after a gap.
+    _turn_index: Ints
     trips: pd.DataFrame
     weights: Floats
     origin: str
@@ -68,6 +71,7 @@ class Paths:
         weights: Any = None,
         on_error: str = "raise",
         node: bool = False,
+        gaps: str = "error",
     ) -> "Paths":
         """Paths from lists of link ids, or from a dict or Series of such lists by trip id.
 
@@ -77,6 +81,7 @@ class Paths:
         weights: a column of `trips`, or a number for each path.
         on_error: "drop" leaves out faulty paths, and lists them in `dropped`.
         node: the lists hold node ids.
+        gaps: "keep" accepts links that do not join, if some path leads from one to the other.
         """
         if isinstance(sequences, dict):
             sequences = pd.Series(list(sequences.values()), as_index(sequences), dtype=object)
@@ -87,7 +92,7 @@ class Paths:
         lists = [_as_list(sequence) for sequence in _as_list(sequences)]
         start = starts_of(np.array([len(ids) for ids in lists], np.int64))
         resolve = steps_from_nodes if node else steps_from_links
-        steps = resolve(network, start, as_index(chain.from_iterable(lists)))
+        steps = resolve(network, start, as_index(chain.from_iterable(lists)), keeps_gaps(gaps))
         return build_paths(network, steps, trips, origin, destination, weights, on_error)
 
     @classmethod
@@ -101,6 +106,7 @@ class Paths:
         origin: str = "link",
         destination: str = "node",
         weights: Any = None,
+        gaps: str = "error",
     ) -> "Paths":
         """Paths from rows of `network.links`: path i is link_index[start[i]:start[i + 1]]."""
         start, links = np.asarray(start), np.asarray(link_index)
@@ -114,6 +120,7 @@ class Paths:
             start,
             np.where(known, links.astype(np.int32), -1),
             lambda step: ("unknown link", f"network.links has no row {links[step]}"),
+            keep_gaps=keeps_gaps(gaps),
         )
         return build_paths(network, steps, trips, origin, destination, weights)
 
@@ -122,7 +129,85 @@ class Paths:
 
     def __repr__(self) -> str:
         dropped = f", {len(self.dropped):,} dropped" if len(self.dropped) else ""
-        return f"<Paths: {len(self):,} paths, {len(self._link_index):,} links in all{dropped}>"
+        gaps = f", {self._n_gaps:,} gaps" if self._n_gaps else ""
+        return (
+            f"<Paths: {len(self):,} paths, {len(self._link_index):,} links in all{gaps}{dropped}>"
+        )
+
+    @property
+    def _n_gaps(self) -> int:
+        return int(np.count_nonzero(self._turn_index == GAP))
+
+    @property
+    def _walks(self) -> detours.Walks:
+        topology = self.network._topology
+        steps = self._start, self._link_index, self._turn_index
+        return detours.Walks(*steps, topology.tail, topology.head)
+
+    def inspect(self) -> pd.DataFrame:
+        """A row per trip, with what real trips hold and a model may not expect.
+
+        links: how many were seen.
+        uturns: the turns that lead straight back to the node before.
+        revisits: how often it comes to a node that it has been at.
+        round_trip: whether it ends at the node where it starts.
+        gaps: the places where one link does not lead into the next.
+        spurs: the links that are followed at once by one back, at any depth; see `clean`.
+        """
+        return pd.DataFrame(detours.count(self.network._topology, self._walks), self.trips.index)
+
+    def clean(self, spurs: bool = True, loops: bool = False, round_trips: bool = True) -> "Paths":
+        """New paths without these detours. A warning says what changed.
+
+        spurs: remove each link that is followed at once by one back, and that one, at any depth.
+        loops: remove all that lies between two visits to a node.
+        round_trips: drop the trips that end where they start, and list them in `dropped`.
+
+        A detour that gets round a banned turn stays.
+        """
+        kinds = ["spurs"] * bool(spurs) + ["loops"] * bool(loops)
+        topology, keep_last = self.network._topology, self._stops is not None
+        walks, rows = cleaning.clean(
+            topology, self._walks, self.trips.index, kinds, round_trips, keep_last
+        )
+        gone = np.delete(np.arange(len(self)), rows)
+        nodes = self.network.node_ids[topology.tail[self._link_index[self._start[gone]]]]
+        dropped = pd.DataFrame({"trip_id": self.trips.index[gone], "reason": cleaning.ROUND_TRIP})
+        dropped["detail"] = [f"it starts and ends at node {node}" for node in nodes]
+        parts = [part for part in (self.dropped, dropped) if len(part)] or [self.dropped]
+        kept = self._with_walks(rows, walks.start, walks.link, walks.turn)
+        return replace(kept, dropped=pd.concat(parts, ignore_index=True))
+
+    def flows(self) -> pd.Series:
+        """How often each link was passed, by the trips' weights: compare with `Choice.flows`."""
+        if self._n_gaps:
+            warn(f"The flows leave out the links that went unseen in {self._n_gaps:,} gaps.")
+        ids, weights = self.network.link_ids, self.weights[owners(self._start)]
+        return pd.Series(np.bincount(self._link_index, weights, len(ids)), ids, name="flow")
+
+    def demand(
+        self, origin: str = "node", destination: str = "node", by: str | Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """The trips' weights summed by `origin` and `destination`, as `Choice.flows` takes them.
+
+        origin, destination: "link" gives first or last links instead of nodes.
+        by: columns of `trips` to keep apart, such as those that a model uses.
+        """
+        network, topology, ends = self.network, self.network._topology, {}
+        for role, kind, steps, node_of in (
+            ("origin", origin, self._start[:-1], topology.tail),
+            ("destination", destination, self._start[1:] - 1, topology.head),
+        ):
+            arguments.one_of(kind, role, ("node", "link"))
+            links = self._link_index[steps]
+            ids = network.link_ids[links] if kind == "link" else network.node_ids[node_of[links]]
+            ends[role] = as_index(ids)
+        names = [columns.named(self.trips, n, "by") for n in ([by] if isinstance(by, str) else by)]
+        table = self.trips[list(dict.fromkeys(names))].reset_index(drop=True)
+        table = pd.DataFrame(ends).join(columns.make_room(table, [*ends, "flow"], "trip_"))
+        pair = table.groupby(list(table), sort=False, dropna=False, observed=True).ngroup()
+        table.insert(2, "flow", np.bincount(pair, self.weights)[pair])
+        return table[~pair.duplicated()].reset_index(drop=True)
 
     def sequences(self) -> list[list[Any]]:
         """Each path as a list of link ids."""
@@ -138,7 +223,8 @@ class Paths:
     def write(self, path: str | os.PathLike[str]) -> None:
         """Save `to_frame()` as a CSV file that `read_paths` reads.
 
-        Weights that are not a column of `trips` are saved as a column `weight`.
+        Weights that are not a column of `trips` are saved as a column `weight`. Paths with gaps
+        are read back with gaps="keep".
         """
         if self.trips.index.has_duplicates:
             raise InputError("Some trips were selected twice, and would merge in the file.")
@@ -163,11 +249,16 @@ class Paths:
             ) from error
         counts = np.diff(self._start)[rows]
         steps = expand(self._start[rows], counts)
+        links, turns = self._link_index[steps], self._turn_index[steps]
+        return self._with_walks(rows, starts_of(counts), links, turns)
+
+    def _with_walks(self, rows: Ints, start: Ints, links: Ints, turns: Ints) -> "Paths":
+        """The trips at these positions, with these links."""
         return replace(
             self,
-            _start=starts_of(counts),
-            _link_index=self._link_index[steps],
-            _turn_index=self._turn_index[steps],
+            _start=start,
+            _link_index=links,
+            _turn_index=turns,
             trips=self.trips.iloc[rows],
             weights=self.weights[rows],
             _stops=self._stops and (self._stops[0][rows], *self._stops[1:]),
@@ -197,6 +288,11 @@ class Paths:
         node = topology.head[links[start[:-1]]]
         complete = np.diff(start) == np.diff(topology.in_start)[node]
         return bool(complete.all() and (topology.head[links] == node[owners(start)]).all())
+
+
+def keeps_gaps(gaps: str) -> bool:
+    arguments.one_of(gaps, "gaps", ("error", "keep"))
+    return gaps == "keep"
 
 
 def _indexer(which: Any) -> Ints:

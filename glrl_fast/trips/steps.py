@@ -1,6 +1,6 @@
 """From users' sequences of link or node ids to sequences of our link indices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,8 @@ from glrl_fast.network.network import Network
 from glrl_fast.support.arrays import Flags, Ints, owners, starts_of
 from glrl_fast.support.ids import negated
 from glrl_fast.support.limits import check_limit
+
+GAP = -2  # stands for the turn into a link that follows a gap
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,10 @@ class Steps:
     explain: Callable[[int], tuple[str, str]]
     # A likely cause of faults in the data as a whole, or "".
     hint: Callable[[], str] = str
+    keep_gaps: bool = False
 
 
-def steps_from_links(network: Network, start: Ints, ids: pd.Index) -> Steps:
+def steps_from_links(network: Network, start: Ints, ids: pd.Index, keep_gaps: bool) -> Steps:
     check_limit("links in all paths", len(ids), "The set of paths", "Use a sample of the trips.")
     links, topology = network._link_indices(ids), network._topology
     wrong_way = np.zeros(len(ids), bool)
@@ -42,7 +45,7 @@ def steps_from_links(network: Network, start: Ints, ids: pd.Index) -> Steps:
     kept_start, kept = _collapse(start, links, is_loop, "link")
     links = links[kept]
     if unsigned:
-        _orient(network, kept_start, links)
+        _orient(network, kept_start, links, keep_gaps)
 
     def explain(step: int) -> tuple[str, str]:
         given = ids[kept[step]]
@@ -60,10 +63,10 @@ def steps_from_links(network: Network, start: Ints, ids: pd.Index) -> Steps:
             return f"The network's link ids are {known}: check which column it took them from."
         return ""
 
-    return Steps(kept_start, links, explain, hint)
+    return Steps(kept_start, links, explain, hint, keep_gaps)
 
 
-def steps_from_nodes(network: Network, start: Ints, ids: pd.Index) -> Steps:
+def steps_from_nodes(network: Network, start: Ints, ids: pd.Index, keep_gaps: bool) -> Steps:
     check_limit("links in all paths", len(ids), "The set of paths", "Use a sample of the trips.")
     nodes, topology = network._node_indices(ids), network._topology
     has_loop = np.isin(nodes, topology.tail[topology.tail == topology.head])
@@ -71,6 +74,16 @@ def steps_from_nodes(network: Network, start: Ints, ids: pd.Index) -> Steps:
     follows = _follows(start)
     before, after = kept[follows - 1], kept[follows]
     links, count = network._links_between(nodes[before], nodes[after])
+    path = owners(start)[follows]
+    if keep_gaps:
+        seen = (count > 0) | (nodes[before] < 0) | (nodes[after] < 0)
+        before, after, links, count, path = (a[seen] for a in (before, after, links, count, path))
+        if len(lone := np.setdiff1d(kept, np.append(before, after))):
+            n_ends = np.isin(lone, kept[np.append(start[:-1], start[1:] - 1) % len(kept)]).sum()
+            warn(
+                f"Skipped {len(lone):,} nodes that no link joins to the node before or after, "
+                f"such as {ids[lone[0]]}. {n_ends:,} of them were a trip's first or last."
+            )
     _, count_back = network._links_between(nodes[after], nodes[before])
 
     def explain(step: int) -> tuple[str, str]:
@@ -82,8 +95,8 @@ def steps_from_nodes(network: Network, start: Ints, ids: pd.Index) -> Steps:
             return "parallel links", f"{count[step]} links run {between}"
         return "one-way" if count_back[step] else "gap", f"no link runs {between}"
 
-    n_links = np.maximum(np.diff(start) - 1, 0)
-    return Steps(starts_of(n_links), np.where(count == 1, links, -1), explain)
+    n_links = np.bincount(path, minlength=len(start) - 1)
+    return Steps(starts_of(n_links), np.where(count == 1, links, -1), explain, str, keep_gaps)
 
 
 def _not_found(kind: str, given: object) -> str:
@@ -109,7 +122,7 @@ def _collapse(start: Ints, items: Ints, may_repeat: Flags, kind: str) -> tuple[I
     return starts_of(np.bincount(path[~repeat], minlength=len(start) - 1)), np.flatnonzero(~repeat)
 
 
-def _orient(network: Network, start: Ints, links: Ints) -> None:
+def _orient(network: Network, start: Ints, links: Ints, keep_gaps: bool) -> None:
     """Take each two-way link in the direction that continues its path, in place."""
     assert network._opposite is not None
     topology, follows = network._topology, _follows(start)
@@ -125,7 +138,7 @@ def _orient(network: Network, start: Ints, links: Ints) -> None:
     tail, head = topology.tail.tolist(), topology.head.tolist()
     opposite = network._opposite.tolist()
 
-    def walk(first: int, rest: list[int]) -> list[int]:
+    def walk(first: int, rest: Iterable[int]) -> list[int]:
         """As much of the path as connects. Its first direction decides all the others."""
         path = [first]
         for link in rest:
@@ -136,8 +149,17 @@ def _orient(network: Network, start: Ints, links: Ints) -> None:
             path.append(link)
         return path
 
+    n_alone = 0
     for i in np.unique(owners(start)[broken]):
-        first, *rest = links[start[i] : start[i + 1]].tolist()
-        if first >= 0:
-            best = max((walk(k, rest) for k in (first, opposite[first]) if k >= 0), key=len)
-            links[start[i] : start[i] + len(best)] = best
+        step, end = start[i], start[i + 1]
+        while step < end and (first := int(links[step])) >= 0:
+            ways = [k for k in (first, opposite[first]) if k >= 0]
+            best = max((walk(k, links[step + 1 : end]) for k in ways), key=len)
+            links[step : step + len(best)] = best
+            n_alone += len(best) == 1 and len(ways) == 2
+            step = step + len(best) if keep_gaps else end
+    if keep_gaps and n_alone:
+        warn(
+            f"{n_alone:,} two-way links join no other link of their trip, and are taken from "
+            "source to target. Negate the id for the other direction."
+        )

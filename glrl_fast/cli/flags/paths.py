@@ -12,5 +12,6 @@ PATHS = (
     end("origin", "node also counts the choice of the first link (default: link)"),
     end("destination", "link lets travellers stop on the last link only (default: node)"),
     Option("--drop-faulty", "on_error", "", "go on without the faulty trips", "drop"),
+    Option("--keep-gaps", "gaps", "", "accept links that do not join, as from sparse GPS", "keep"),
     Option("--paths-layer", "layer", "NAME", "sheet or layer of the paths"),
 )
