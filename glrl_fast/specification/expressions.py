@@ -1,18 +1,16 @@
-"""The language of attribute expressions: a parser, and an evaluator over arrays.
+"""The language of attribute expressions, and its parser. docs/expressions.md describes it.
 
 From the loosest binding to the tightest:
 
-    |        &        == != < <= > >=        + -        * /        -x +x ~x        **
+    |        &        == != < <= > >= in        + -        * /        -x +x ~x        **
 
-Operands are numbers, True and False, column names (in backticks unless they are plain words),
-quoted text (beside == and != only), abs(x), log(x), sqrt(x), max(x) and mean(x).
-Conditions give 0 or 1, and `&`, `|` and `~` take nothing else.
+No word of a function or of `in` is reserved: its place tells it from a column of that name.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -20,25 +18,24 @@ from glrl_fast.errors import InputError, suggest
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
-REDUCTIONS: dict[str, Callable[..., Any]] = {"max": np.max, "mean": np.mean}
+NORMALISERS = ("max", "mean")
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {"abs": np.abs, "log": np.log, "sqrt": np.sqrt}
-_PREFIXES: dict[str, Callable[..., Any]] = {"-": np.negative, "+": np.positive, "~": np.logical_not}
+_ONE_ARGUMENT = ("abs", "exp", "log", "sqrt", "missing", "number", "previous", *NORMALISERS)
+_PARAMETERS = dict.fromkeys(_ONE_ARGUMENT, ("x",)) | {
+    "fill": ("x", "value"),
+    "clip": ("x", "low", "high"),
+}
+_PREFIXES = ("-", "+", "~")
 _COMPARISON, _PREFIX, _POWER = 3, 6, 7
-_INFIXES: dict[str, tuple[int, Callable[..., Any]]] = {
-    "|": (1, np.logical_or),
-    "&": (2, np.logical_and),
-    "==": (_COMPARISON, np.equal),
-    "!=": (_COMPARISON, np.not_equal),
-    "<": (_COMPARISON, np.less),
-    "<=": (_COMPARISON, np.less_equal),
-    ">": (_COMPARISON, np.greater),
-    ">=": (_COMPARISON, np.greater_equal),
-    "+": (4, np.add),
-    "-": (4, np.subtract),
-    "*": (5, np.multiply),
-    "/": (5, np.divide),
-    "**": (_POWER, np.power),
+_BINDINGS = {
+    "|": 1,
+    "&": 2,
+    **dict.fromkeys(("==", "!=", "<", "<=", ">", ">=", "in"), _COMPARISON),
+    "+": 4,
+    "-": 4,
+    "*": 5,
+    "/": 5,
+    "**": _POWER,
 }
 _TRUTHS = {"True": 1.0, "False": 0.0}
 _SPELLED = {"=": "==", "^": "**", "!": "~", "not": "~", "and": "&", "&&": "&", "or": "|", "||": "|"}
@@ -55,116 +52,121 @@ _TOKEN = re.compile(
 class Step(NamedTuple):
     """One instruction of an expression in postfix order, and the stretch of text it stands for."""
 
-    kind: str  # number, column, text, prefix, function, infix or reduction
+    kind: str  # number, column, text, call, prefix, infix, or among, whose value is what `in` lists
     value: Any
     start: int
     end: int
-    argument: "Expression | None" = None  # of a reduction, which has rows of its own
+    arguments: tuple["Expression", ...] = ()  # of a call
 
+    @property
+    def n_operands(self) -> int:
+        """How many results of earlier steps it takes."""
+        return {"prefix": 1, "among": 1, "infix": 2}.get(self.kind, 0)
 
-class Scope(Protocol):
-    """The rows that an expression is evaluated on."""
+    def calls(self, *functions: str) -> bool:
+        return self.kind == "call" and self.value in functions
 
-    def numbers(self, column: str) -> Any:
-        """The column as finite float64 values."""
-
-    def is_text(self, column: str) -> bool: ...
-
-    def text_codes(self, operand: Step) -> Any:
-        """Integers for a column or for quoted text, equal where the texts are equal."""
-
-    def reduce(self, function: str, argument: "Expression") -> float: ...
-
-    def reject(self, bad: Any, problem: str, remedy: str) -> NoReturn:
-        """Raise an error that names the first row where `bad` holds."""
+    @property
+    def column(self) -> str | None:
+        """x, if this is the column x or previous(x). Only these can stand for text."""
+        if self.calls("previous"):
+            return self.arguments[0].steps[-1].column
+        return self.value if self.kind == "column" else None
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A parsed expression. The steps are flat, so a long sum needs no deep recursion."""
+    """A parsed expression. The operators are flat, so a long sum needs no deep recursion."""
 
     source: str
     steps: tuple[Step, ...]
 
+    def walk(self, reduced: bool = True) -> Iterator[Step]:
+        """Every step, in calls too; with `reduced`, also those inside max() and mean()."""
+        for step in self.steps:
+            if reduced or not step.calls(*NORMALISERS):
+                for argument in step.arguments:
+                    yield from argument.walk(reduced)
+            yield step
+
     def columns(self, reduced: bool = True) -> list[str]:
         """The names used, in order; with `reduced`, also those inside max() and mean()."""
-        names: list[str] = []
+        return list(dict.fromkeys(s.value for s in self.walk(reduced) if s.kind == "column"))
+
+    def compared_texts(self) -> list[tuple[str, str]]:
+        """(column, text) for each quoted text that a column is compared with."""
+        pairs = []
+        for part in (self, *(argument for step in self.walk() for argument in step.arguments)):
+            for at, step in enumerate(part.steps):
+                sides = part.steps[at - step.n_operands : at]
+                if step.kind == "among":
+                    texts = [value for value in step.value if isinstance(value, str)]
+                elif step.kind == "infix" and not any(side.n_operands for side in sides):
+                    texts = [side.value for side in sides if side.kind == "text"]
+                else:
+                    continue
+                pairs += [(side.column, text) for side in sides if side.column for text in texts]
+        return list(dict.fromkeys(pairs))
+
+    def with_constant(self, name: str, value: float) -> "Expression":
+        """This expression with a number in place of a column."""
+        steps = (
+            step._replace(kind="number", value=float(value))
+            if (step.kind, step.value) == ("column", name)
+            else step._replace(
+                arguments=tuple(each.with_constant(name, value) for each in step.arguments)
+            )
+            for step in self.steps
+        )
+        return Expression(self.source, tuple(steps))
+
+    def is_multiple_of(self, name: str) -> bool:
+        """Whether this is the column times something free of it, as `a * x / 2 - x` is of x."""
+        powers: list[int] = []
         for step in self.steps:
-            if step.kind == "column":
-                names.append(step.value)
-            elif step.argument and reduced:
-                names += step.argument.columns()
-        return list(dict.fromkeys(names))
+            operands = [powers.pop() for _ in range(step.n_operands)][::-1]
+            if not operands:
+                if any(name in argument.columns() for argument in step.arguments):
+                    return False
+                powers.append(int((step.kind, step.value) == ("column", name)))
+            elif step.value == "*":
+                powers.append(sum(operands))
+            elif (
+                not any(operands)
+                or (step.value == "/" and not operands[1])
+                or (step.value in ("+", "-") and len(set(operands)) == 1)
+            ):
+                powers.append(operands[0])
+            else:
+                return False
+        return powers == [1]
 
     def canonical(self) -> str:
-        """A spelling that does not depend on spaces, needless brackets or the kind of quotes."""
+        """A spelling that does not depend on spaces, needless brackets or the kind of quotes.
+
+        Saved fits hold normalisers under it, so it must not change.
+        """
         stack: list[str] = []
-        for kind, value, _, _, argument in self.steps:
+        for kind, value, _, _, arguments in self.steps:
             if kind == "infix":
                 right = stack.pop()
                 stack.append(f"({stack.pop()} {value} {right})")
             elif kind == "prefix":
                 stack.append(f"({value}{stack.pop()})")
-            elif kind == "function":
-                stack.append(f"{value}({_unbracketed(stack.pop())})")
-            elif argument:
-                stack.append(f"{value}({argument.canonical()})")
+            elif kind == "among":
+                stack.append(f"({stack.pop()} in ({', '.join(map(_literal, value))}))")
+            elif kind == "call":
+                stack.append(f"{value}({', '.join(each.canonical() for each in arguments)})")
             elif kind == "column":
                 is_plain = re.fullmatch(_WORD, value) and value not in _TRUTHS
                 stack.append(value if is_plain else f"`{value}`")
             else:
-                stack.append(repr(value).removesuffix(".0"))
-        return _unbracketed(stack.pop())
+                stack.append(_literal(value))
+        spelling = stack.pop()
+        return spelling[1:-1] if spelling.startswith("(") else spelling
 
-    def evaluate(self, scope: Scope) -> Any:
-        """Finite float64 values on the scope's rows, or one number if no column is used."""
-        # Columns and text wait as None, since only their operator tells how to read them.
-        stack: list[tuple[Step, Any]] = []
-        with np.errstate(all="ignore"):
-            for step in self.steps:
-                if step.kind in ("column", "text"):
-                    values = None
-                elif step.kind == "number":
-                    values = np.float64(step.value)
-                elif step.argument:
-                    values = np.float64(scope.reduce(step.value, step.argument))
-                else:
-                    count = 2 if step.kind == "infix" else 1
-                    values = self._apply(step, stack[-count:], scope)
-                    del stack[-count:]
-                stack.append((step, values))
-        return self._numbers(*stack.pop(), scope)
-
-    def _apply(self, step: Step, operands: list[tuple[Step, Any]], scope: Scope) -> Any:
-        if step.kind == "infix":
-            function = _INFIXES[step.value][1]
-        else:
-            function = (_PREFIXES | _FUNCTIONS)[step.value]
-        if step.value in ("==", "!=") and all(values is None for _, values in operands):
-            sides = [side for side, _ in operands]
-            if any(side.kind == "text" or scope.is_text(side.value) for side in sides):
-                return function(*map(scope.text_codes, sides)).astype(np.float64)
-
-        inputs = [self._numbers(*operand, scope) for operand in operands]
-        if step.value in ("&", "|", "~"):
-            for (side, _), values in zip(operands, inputs, strict=True):
-                if (bad := (values != 0) & (values != 1)).any():
-                    remedy = f"{step.value} takes conditions: write one, such as (x > 0)."
-                    scope.reject(bad, f"{self._quote(side)} is neither 0 nor 1", remedy)
-        result = function(*inputs).astype(np.float64, copy=False)
-        # Checked at every step, or a comparison further on could hide it.
-        if not (finite := np.isfinite(result)).all():
-            remedy = "Correct the data or keep the operands in range, as in log(1 + x)."
-            scope.reject(~finite, f"{self._quote(step)} is not a finite number", remedy)
-        return result
-
-    def _numbers(self, step: Step, values: Any, scope: Scope) -> Any:
-        if step.kind == "text":
-            remedy = "Compare text with a column (highway == 'primary'); put names in backticks."
-            scope.reject(True, f"the text {step.value!r} is used as a number", remedy)
-        return scope.numbers(step.value) if values is None else values
-
-    def _quote(self, step: Step) -> str:
+    def quote(self, step: Step) -> str:
+        """A step's text, for a message."""
         part = self.source[step.start : step.end]
         return part if len(part) <= 80 else f"{part[:40]}…{part[-40:]}"
 
@@ -183,8 +185,8 @@ def parse(source: str) -> Expression:
     return Expression(source, tuple(parser.steps))
 
 
-def _unbracketed(spelling: str) -> str:
-    return spelling[1:-1] if spelling.startswith("(") else spelling
+def _literal(value: float | str) -> str:
+    return repr(value).removesuffix(".0")
 
 
 def _tokens(source: str) -> Iterator[Step]:
@@ -208,8 +210,8 @@ class _Parser:
         self.read_to = token.end
         return token
 
-    def emit(self, kind: str, value: Any, start: int, argument: Expression | None = None) -> None:
-        self.steps.append(Step(kind, value, start, self.read_to, argument))
+    def emit(self, kind: str, value: Any, start: int, *arguments: Expression) -> None:
+        self.steps.append(Step(kind, value, start, self.read_to, arguments))
 
     def read_operations(self, looser: int, depth: int) -> None:
         """Read an operand, and every operator after it that binds more tightly than `looser`."""
@@ -217,15 +219,52 @@ class _Parser:
             self.fail(f"The nesting is over {MAX_NESTING} deep. Compute part of it as a column.")
         start, previous = self.token.start, 0
         self.read_operand(depth)
-        while self.token.value in _INFIXES and (binding := _INFIXES[self.token.value][0]) > looser:
+        while (binding := self.next_binding()) > looser:
             if binding == previous == _COMPARISON:
                 self.fail("Comparisons cannot be chained. Write (a < x) & (x < b).")
-            symbol, previous = self.advance().value, binding
+            operator, previous = self.advance(), binding
+            if operator.value in ("in", "not"):
+                self.read_membership(operator, start)
+                continue
             if binding == _POWER:  # groups from the right
                 self.read_operations(_PREFIX, depth + 1)
             else:
                 self.read_operations(binding, depth)
-            self.emit("infix", symbol, start)
+            self.emit("infix", operator.value, start)
+
+    def next_binding(self) -> int:
+        """0 if no operator follows."""
+        return _BINDINGS.get("in" if self.token.value == "not" else self.token.value, 0)
+
+    def read_membership(self, operator: Step, start: int) -> None:
+        if operator.value == "not" and self.advance().value != "in":
+            self.fail("Write not in (…), or ~ before a condition.", operator)
+        opening = self.advance()
+        if opening.value not in ("(", "["):
+            self.fail("List the values in brackets: highway in ('primary', 'trunk').", opening)
+        closing = ")" if opening.value == "(" else "]"
+        values = [self.read_literal()]
+        while self.token.value == ",":
+            self.advance()
+            if self.token.value != closing:
+                values.append(self.read_literal())
+        if self.token.value != closing:
+            self.fail(f"A comma or the closing {closing} is needed here.")
+        if len(set(map(type, values))) > 1:
+            self.fail("This list mixes text and numbers. Quote all of them or none.", opening)
+        self.advance()
+        self.emit("among", tuple(sorted(set(values))), start)
+        if operator.value == "not":
+            self.emit("prefix", "~", start)
+
+    def read_literal(self) -> Any:
+        if self.token.kind == "text":
+            return self.advance().value[1:-1]
+        sign = self.advance().value if self.token.value in ("-", "+") else "+"
+        if self.token.kind != "number" and self.token.value not in _TRUTHS:
+            self.fail("A number or quoted text is needed here, as in ('primary', 'trunk').")
+        self.read_operand(0)
+        return self.steps.pop().value * (-1 if sign == "-" else 1)
 
     def read_operand(self, depth: int) -> None:
         token = self.advance()
@@ -248,27 +287,46 @@ class _Parser:
             self.read_operations(_PREFIX, depth + 1)
             self.emit("prefix", value, start)
         elif value == "(":
-            self.read_bracketed(token, depth)
+            self.read_operations(0, depth + 1)
+            self.close(token)
         elif value in ("'", '"', "`"):
             self.fail(f"This {value} encloses nothing. Add the closing {value}.", token)
         else:
             self.fail("A number or a column name is needed here.", token)
 
     def read_call(self, name: Step, depth: int) -> None:
-        known = [*_FUNCTIONS, *REDUCTIONS]
-        if name.value not in known:
-            self.fail(f"There is no function {name.value!r}. {suggest(name.value, known)}", name)
-        first = len(self.steps)
-        self.read_bracketed(self.advance(), depth)
-        if name.value in _FUNCTIONS:
-            self.emit("function", name.value, name.start)
-        else:
-            argument = Expression(self.source, tuple(self.steps[first:]))
+        function = name.value
+        if function not in _PARAMETERS:
+            self.fail(f"There is no function {function!r}. {suggest(function, _PARAMETERS)}", name)
+        parameters = _PARAMETERS[function]
+        count = ("one argument", "two arguments", "three arguments")[len(parameters) - 1]
+        usage = f"{function}({', '.join(parameters)}) takes {count}."
+        if function == "max":
+            usage += " To bound a value, write clip(x, low, high)."
+        opening, arguments = self.token, list[Expression]()
+        for _ in parameters:
+            if self.token.value == ")":
+                self.fail(usage)
+            if arguments and self.token.value != ",":
+                self.close(opening)
+            self.advance()
+            first = len(self.steps)
+            self.read_operations(0, depth + 1)
+            arguments.append(Expression(self.source, tuple(self.steps[first:])))
             del self.steps[first:]
-            self.emit("reduction", name.value, name.start, argument)
+        if self.token.value == ",":
+            self.fail(f"{usage} Decimals are written with a point.")
+        self.close(opening)
+        last = arguments[-1].steps[-1]
+        if function == "number" and last.kind != "column":
+            self.fail("number() takes the name of a column, as in number(maxspeed).", last)
+        if function == "fill" and last.kind == "text":
+            self.fail(
+                "Only numbers are filled. Missing text is '': write x in ('paved', '').", last
+            )
+        self.emit("call", function, name.start, *arguments)
 
-    def read_bracketed(self, opening: Step, depth: int) -> None:
-        self.read_operations(0, depth + 1)
+    def close(self, opening: Step) -> None:
         if self.token.kind == "end":
             self.fail("This bracket is never closed. Add a ).", opening)
         if self.token.value != ")":
@@ -282,9 +340,9 @@ class _Parser:
         if value == ")":
             self.fail("This bracket was never opened. Remove it.")
         if value == ",":
-            self.fail("Functions take one argument, and decimals are written with a point.")
+            self.fail("Decimals are written with a point, and a list of values follows `in`.")
         self.fail(
-            f"An operator is needed here ({' '.join(_INFIXES)}). "
+            f"An operator is needed here ({' '.join(_BINDINGS)}). "
             "Put a name with spaces or punctuation in backticks, as in `sidewalk width`."
         )
 

@@ -49,6 +49,15 @@ def local(text, network, normalisers=None):
         ("'path' != highway", [1, 1, 0]),
         ("highway == ''", [0, 1, 0]),
         ("highway == 'motorway'", [0, 0, 0]),
+        ("highway in ('path', 'primary', 'motorway')", [1, 0, 1]),
+        ("highway not in ('path', '')", [1, 0, 0]),
+        ("fill(width, 7)", [1, 7, 3]),
+        ("fill(width, mean(width))", [1, 2, 3]),
+        ("fill(width, lanes)", [1, 2, 3]),
+        ("fill(fill(width * lanes, width), length)", [1, 4, 3]),
+        ("fill(~(width > 2), 0.5)", [1, 0.5, 0]),
+        ("fill(lanes in (2), -1)", [0, 1, -1]),
+        ("missing(highway) + 2 * missing(lanes) + 4 * missing(1 ** width)", [0, 5, 2]),
     ],
 )
 def test_link_attributes(network, text, expected):
@@ -126,7 +135,15 @@ def test_uturn_multiple(network, text, multiple):
         ("highway * 2", "'highway' is used as a number but holds 'primary' on link 10 and 1 more"),
         ("highway == 1", "'highway' is used as a number"),
         ("length == '2'", "'length' is compared with text but holds 2.0 on link 10"),
-        ("lenght", "Did you mean 'length'.*Only local terms may use columns of the trips"),
+        ("lenght", r"Did you mean 'length'\?$"),
+        ("left_turn", r"needs coordinates.*with a geometry\.$"),
+        ("previous(width)", "column 'width' is missing or infinite on link 20"),
+        ("previous(uturn)", "may hold only link columns"),
+        ("previous(previous(length))", "may hold only link columns"),
+        ("fill(width, width)", "both arguments of .* are missing on link 20"),
+        ("fill(log(width - 1), 0)", "not a finite number on link 10"),
+        ("lanes in (1, 2)", r"missing or infinite on link 30.*fill\(lanes, 1\)"),
+        ("length in ('2')", "compared with text but holds 2.0"),
         ("length +", "cannot be read. At character 9"),
         (1, "must be text"),
     ],
@@ -166,3 +183,88 @@ def test_lists_are_not_silently_unequal_to_text(network):
 def test_a_blank_column_is_empty_text(network):
     attribute = local("bridge == 'yes'", network.assign(bridge=np.nan))
     assert attribute.on_links().tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("text", "on_turns", "on_first_link"),
+    [
+        ("previous(length)", [2, 2, 4], 0),
+        ("length - previous(length)", [2, 6, -2], 2),
+        ("previous(1) * (length - previous(length))", [2, 6, -2], 0),
+        ("length * previous(1 / length)", [2, 4, 0.5], 0),
+        ("previous(highway) == 'primary'", [1, 1, 0], 0),
+        ("previous(highway) in ('path', '')", [0, 0, 1], 1),
+        ("previous(highway) != highway", [1, 1, 1], 1),
+        ("previous(length) == length / 2", [1, 0, 0], 0),
+        ("fill(previous(width), 9)", [1, 1, 9], 0),
+        ("mean(previous(length)) * 3", [8, 8, 8], 8),
+    ],
+)
+def test_the_link_being_left(network, text, on_turns, on_first_link):
+    attribute = local(text, network)
+    assert attribute.level == "turn"
+    assert attribute.on_turns().tolist() == on_turns
+    assert attribute.on_moves(**MOVES).tolist() == [on_first_link, *on_turns[:2]]
+
+
+def tagged(network, *cells):
+    return network.assign(tag=pd.Series(cells, network.link_ids, dtype=object))
+
+
+def test_numbers_written_as_text(network):
+    assert local("fill(tag, 1)", tagged(network, " 2", "", "2.5")).on_links().tolist() == [
+        2,
+        1,
+        2.5,
+    ]
+    for cell in ("50 mph", "2;3", ["2", "3"], "nan", "1_0", "2,5"):
+        with pytest.raises(InputError, match=r"on link 30\. .*number\(column\)") as caught:
+            local("fill(tag, 1)", tagged(network, "30", None, cell))
+        assert f"holds {cell!r}" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        ("50 mph", 80.4672),
+        ("3.5 m", 3.5),
+        ("6'6\"", 1.9812),
+        ("2; 3", 2.5),
+        (["30", None, "40;50", "signals"], 40),
+        (np.array([1, 2]), 1.5),
+        ("FI:urban", -1),
+        ("3 cubits", -1),
+        ([], -1),
+    ],
+)
+def test_number_reads_tags(network, cell, expected):
+    attribute = local("fill(number(tag), -1)", tagged(network, None, cell, 30))
+    assert attribute.on_links() == pytest.approx([-1, expected, 30])
+
+
+def test_in_looks_inside_lists(network):
+    network = tagged(network, "footway;steps", ["steps", "path"], "stepsister")
+    assert local("tag in ('steps')", network).on_links().tolist() == [1, 1, 0]
+    assert local("tag in ('footway;steps')", network).on_links().tolist() == [1, 0, 0]
+
+
+def test_texts_that_nothing_has(network):
+    attribute = local(
+        "(highway == 'Primary') + abs('pth' != previous(highway)) + (likes in ('path', 'quay'))"
+        " + (highway in ('primary_link', ''))",
+        network,
+    )
+    slips = [
+        "Term 'term': no link has highway == 'Primary'. Did you mean 'primary'?",
+        "Term 'term': no link has highway == 'pth'. Did you mean 'path'?",
+    ]
+    assert attribute.unmatched(TRIPS, only_slips=True) == slips
+    assert len(attribute.unmatched()) == 3
+    assert "no trip has likes == 'quay'. Available: 'path'" in attribute.unmatched(TRIPS)[-1]
+    zones = tagged(network, "district 11", "district 13", None)
+    assert not local("tag == 'district 12'", zones).unmatched(only_slips=True)
+
+
+def test_a_name_bound_to_a_constant(network):
+    attribute = Attribute("ls", "2 * size * length", network, {}, False, {"size": 1})
+    assert (attribute.columns, attribute.on_links().tolist()) == (["length"], [4, 8, 16])

@@ -6,27 +6,29 @@ import pandas as pd
 import pytest
 
 from glrl_fast import InputError
-from glrl_fast.specification.expressions import MAX_LENGTH, MAX_NESTING, REDUCTIONS, parse
+from glrl_fast.specification import evaluation
+from glrl_fast.specification.expressions import MAX_LENGTH, MAX_NESTING, parse
 
 TABLE = pd.DataFrame({"a": [1.0, 2.0, 4.0], "b": [3.0, 2.0, 0.5], "two words": [0.0, 1.0, 1.0]})
+TABLE[["in", "exp", "clip", "fill"]] = [[1.0, 2.0, 3.0, 4.0]] * 3
 
 
 class TableScope:
-    def numbers(self, column):
+    def numbers(self, column, lenient):
         return TABLE[column].to_numpy()
 
     def is_text(self, column):
         return False
 
-    def reduce(self, function, argument):
-        return REDUCTIONS[function](argument.evaluate(self))
+    def normaliser(self, function, argument, lenient):
+        return getattr(np, function)(evaluation.evaluate(argument, self))
 
     def reject(self, bad, problem, remedy):
         raise InputError(problem)
 
 
 def evaluate(source):
-    return parse(source).evaluate(TableScope())
+    return evaluation.evaluate(parse(source), TableScope())
 
 
 @pytest.mark.parametrize(
@@ -45,6 +47,10 @@ def evaluate(source):
         "(a == b) | (a != 4.)",
         "abs(a - b) + log(a) * sqrt(b)",
         "`two words` * a",
+        "a in (1, 4)",
+        "a in [2]",
+        "b not in (2, .5,)",
+        "a in (1, 2) & b > 2",
     ],
 )
 def test_agrees_with_pandas(source):
@@ -61,6 +67,13 @@ def test_agrees_with_pandas(source):
         ("a / max(a)", [0.25, 0.5, 1]),
         ("mean(a / max(a)) * 12", 7),
         ("(a < 2) < b", [1, 1, 1]),
+        ("-a + 1 in (-3, False)", [1, 0, 1]),
+        ("exp(-a)", np.exp([-1, -2, -4])),
+        ("~(a in (1))", [0, 1, 1]),
+        ("clip(a, 1.5, 3)", [1.5, 2, 3]),
+        ("clip(a, 0, b)", [1, 2, 0.5]),
+        ("in + exp * clip - fill", [3, 3, 3]),
+        ("in in (1) & exp(exp) > clip(clip, in, exp)", [1, 1, 1]),
     ],
 )
 def test_values(source, expected):
@@ -83,6 +96,20 @@ def test_values(source, expected):
         ("not a", 1, "Write ~"),
         ("sqr(a)", 1, "Did you mean 'sqrt'"),
         ("max(a, b)", 6, "one argument"),
+        ("clip(a, 1)", 10, r"clip\(x, low, high\) takes three"),
+        ("clip(a, 1 2)", 11, "operator is needed"),
+        ("fill(a, 1", 5, "never closed"),
+        ("fill(a, 1,5)", 10, "with a point"),
+        ("fill(a, 'x')", 9, "Missing text is ''"),
+        ("number(a + 1)", 8, "name of a column"),
+        ("abs()", 5, "column name is needed"),
+        ("a in 'x'", 6, "in brackets"),
+        ("a in ()", 7, "quoted text is needed"),
+        ("a in (primary)", 7, "quoted text is needed"),
+        ("a in (1, 2", 11, "closing"),
+        ("a in (1, '2')", 6, "mixes text and numbers"),
+        ("a in (1) == 1", 10, "cannot be chained"),
+        ("a not b", 3, "not in"),
         ("a == 'open", 6, "closing '"),
         ("1e999", 1, "too large"),
         ("a.real", 2, "operator is needed"),
@@ -105,6 +132,9 @@ def test_mistakes_are_pointed_at(source, character, words):
         ("9 ** 9 ** 9 ** 9", "not a finite"),
         ("a & b > 1", "a is neither 0 nor 1"),
         ("~a > 2", "a is neither 0 nor 1"),
+        ("exp(1000 * a)", "not a finite"),
+        ("clip(a, 3, b)", "lower bound"),
+        ("a + 1 in ('2')", "not a column of text"),
         ("a + 'b'", "text 'b' is used as a number"),
         ("'a'", "text 'a' is used as a number"),
     ],
@@ -122,16 +152,41 @@ def test_columns_and_canonical_spelling():
     assert parse("a - (b - 1)").canonical() != parse("a - b - 1").canonical()
 
 
+@pytest.mark.parametrize(
+    ("source", "key"),
+    [
+        ("abs((a+b))*-log( in )", "abs(a + b) * (-log(in))"),  # as in released fits
+        ("sqrt(-exp)/mean((clip))", "sqrt(-exp) / mean(clip)"),
+        ("a not in [2.0,1,2]", "~(a in (1, 2))"),
+        ('fill(previous(a),1+b)*(c in ("x"))', "fill(previous(a), 1 + b) * (c in ('x'))"),
+    ],
+)
+def test_keys_of_normalisers(source, key):
+    assert parse(source).canonical() == parse(key).canonical() == key
+
+
+def test_multiples_of_a_name():
+    for source in ("a", "-a", "2 * a", "a * (b > 1) / max(b)", "a * b - (a + a) / log(b)"):
+        expression = parse(source)
+        assert expression.is_multiple_of("a")
+        factor = expression.with_constant("a", 1)
+        assert "a" not in factor.columns()
+        values = TABLE["a"] * evaluation.evaluate(factor, TableScope())
+        np.testing.assert_allclose(values, evaluate(source))
+    for source in ("b", "a + 1", "a * a", "b / a", "log(a)", "a / max(a)", "a > 0", "a ** 2", "~a"):
+        assert not parse(source).is_multiple_of("a")
+
+
 def test_the_longest_flat_sum_works():
     count = (MAX_LENGTH - 5) // 2
     expression = pickle.loads(pickle.dumps(parse(f"max({'+'.join('a' * count)})")))
-    assert expression.evaluate(TableScope()) == 4 * count
+    assert evaluation.evaluate(expression, TableScope()) == 4 * count
     assert expression.canonical().count("+") == count - 1
 
 
 def test_the_deepest_nesting_works():
     source = "0 | 1 & 1 < 2 + 1 * max(" * MAX_NESTING + "a" + ")" * MAX_NESTING
-    assert pickle.loads(pickle.dumps(parse(source))).evaluate(TableScope()) == 1
+    assert evaluation.evaluate(pickle.loads(pickle.dumps(parse(source))), TableScope()) == 1
 
 
 @pytest.mark.parametrize(
