@@ -28,6 +28,12 @@ class Model:
     "observed", and allows only paths of at most that many links. `normalisers` holds values for
     max() and mean() in the expressions, as in another model's attribute of that name.
 
+    `link_size` holds the coefficients, by global term, at which the attribute `link_size` is
+    computed, or is "fitted" for plain recursive logit's estimates. `nesting` maps coefficient names
+    to attributes of the link being left, which set the spread of the choice there. For paths with
+    gaps, `unseen` maps coefficient names to the link attributes that make a link go unseen, or is
+    "skip" to use only the choices that were seen.
+
     Each keyword can be read back as an attribute.
     """
 
@@ -43,6 +49,9 @@ class Model:
         max_links: int | str | None = None,
         *,
         normalisers: Mapping[str, float] | None = None,
+        link_size: Mapping[str, float] | str | None = None,
+        nesting: Mapping[str, str] | None = None,
+        unseen: Mapping[str, str] | str | None = None,
     ) -> None:
         given = locals()
         self._adopt(Specification(network, {key: given[key] for key in KEYWORDS}, normalisers))
@@ -67,7 +76,7 @@ class Model:
 
     @property
     def names(self) -> list[str]:
-        """The free parameters, in the order of every vector: global, local, then the scales."""
+        """The free parameters, in order: global, local, nesting, unseen, then the scales."""
         return list(self._specification.names)
 
     @property

@@ -11,6 +11,7 @@ from glrl_fast.support.files import FileName
 from glrl_fast.support.naming import naming
 
 _TABLES = ("global_utility", "local_utility", "fixed")
+_OPTIONAL_TABLES = ("link_size", "nesting", "unseen")
 _EXAMPLE = "`glrl fit --help` shows a model file."
 
 
@@ -20,7 +21,7 @@ def read_specification(path: FileName) -> dict[str, Any]:
         for key, value in settings.items():
             if key not in KEYWORDS:
                 raise InputError(f"{key!r} is not a key of a model. {suggest(key, KEYWORDS)}")
-            if key in _TABLES:
+            if key in _TABLES or (key in _OPTIONAL_TABLES and not isinstance(value, str)):
                 _check_table(key, value)
         if not (settings.get("global_utility") or settings.get("local_utility")):
             raise InputError(f"It has no terms under [global_utility]. {_EXAMPLE}")
@@ -57,7 +58,9 @@ def _check_table(name: str, table: Any) -> None:
     if not isinstance(table, dict):
         raise InputError(f"{name} must be a table, headed [{name}]. {_EXAMPLE}")
     for key, value in table.items():
-        if key in KEYWORDS and (key not in _TABLES or isinstance(value, dict)):
+        # A term may be called link_size, but one whose text is "fitted" is the keyword astray.
+        is_term = key in (*_TABLES, *_OPTIONAL_TABLES) and value not in ("fitted", "skip")
+        if key in KEYWORDS and (not is_term or isinstance(value, dict)):
             raise InputError(
                 f"{key} stands under [{name}], which makes it a coefficient. "
                 "Move it to the top of the file, above the first table."

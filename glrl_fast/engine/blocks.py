@@ -85,7 +85,7 @@ class BlockSolver(Solver):
         wants_gradient: bool,
         wants_per_path: bool,
     ) -> Evaluation:
-        beta, mu, mu_g, gamma = point
+        beta, mu, mu_g, gamma, _ = point
         observations, n_terms = self.observations, len(beta)
         n_slots, power = observations.states.slot_attributes.shape[1], gamma * mu / mu_g
         tally = Tally(

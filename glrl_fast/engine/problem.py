@@ -9,6 +9,8 @@ from glrl_fast.engine.design import Design
 from glrl_fast.engine.topology import Topology
 from glrl_fast.support.arrays import Floats, Ints, owners, take_runs
 
+GAP = -2  # in place of a turn: the links before this one were not seen
+
 # attribute(link entered, turn or −1 at an origin, path), each an array
 MoveAttribute = Callable[[Ints, Ints, Ints], Floats]
 
@@ -19,6 +21,7 @@ class Problem(NamedTuple):
     features: frozenset[str]  # the keywords in use that not every solver handles
     follows_global: bool  # no local terms, μ = μG and γ = 1
     scales_vary: bool  # the gradient by μG and γ is wanted
+    auxiliary_columns: Floats  # (A, links) the attributes of coefficients outside the utility
     term_names: Sequence[str]  # these two are for messages
     link_ids: Any
 
@@ -26,7 +29,7 @@ class Problem(NamedTuple):
 class Trips(NamedTuple):
     start: Ints  # (paths + 1,) into link and turn
     link: Ints
-    turn: Ints  # by which each link was entered; −1 for first links
+    turn: Ints  # by which each link was entered; −1 for first links, or GAP
     destination: Ints  # (paths,)
     stop_start: Ints  # (destinations + 1,) into stop_link
     stop_link: Ints
@@ -53,8 +56,8 @@ class Trips(NamedTuple):
         return topology.turn_to[turn], turn, owners(self.start)[owners(start)]
 
     def tabulate(self, attribute: MoveAttribute, link: Ints, turn: Ints, path: Ints) -> Floats:
-        """An attribute of these moves. It is zero on a first link that is given, not chosen."""
-        chosen = slice(None) if self.chooses_first_link else np.flatnonzero(turn >= 0)
+        """An attribute of these moves. It is zero after a gap, and on a given first link."""
+        chosen = np.flatnonzero(turn >= (-1 if self.chooses_first_link else 0))
         values = np.zeros(len(link))
         values[chosen] = attribute(link[chosen], turn[chosen], path[chosen])
         return values
@@ -65,10 +68,11 @@ class Point(NamedTuple):
     mu: float
     mu_g: float
     gamma: float
+    auxiliary: Floats  # (A,) coefficients outside the utility
 
 
 class Evaluation(NamedTuple):
     value: float
-    gradient: Floats  # (K + 2,): by the coefficients, μG and γ
+    gradient: Floats  # (K + A + 2,): by the coefficients, the auxiliary ones, μG and γ
     per_path: Floats
     solvers: tuple[str, ...]  # the names of whatever scored something

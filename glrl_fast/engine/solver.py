@@ -29,7 +29,9 @@ class Solver(ABC):
         last_links = take_runs(trips.stop_start, trips.stop_link, trips.destination)
         self.usable = Journeys(topology, trips.first_links(topology), last_links).usable_links()
         self.path_attributes = np.empty((len(trips.attributes), len(trips.destination)))
-        self.typical_sizes = np.empty(len(trips.attributes))  # on the observed steps; 0 if none
+        # (K + A,) of each attribute on the observed steps; 0 for a term that is zero on all of them
+        auxiliary = [typical_size(row[trips.link]) or 1.0 for row in problem.auxiliary_columns]
+        self.typical_sizes = np.append(np.empty(len(trips.attributes)), auxiliary)
         steps = trips.link, trips.turn, owners(trips.start)
         for j, attribute in enumerate(trips.attributes):  # one at a time, as there are many steps
             along = trips.tabulate(attribute, *steps)

@@ -20,7 +20,9 @@ from glrl_fast.support.files import write_text
 from glrl_fast.support.version import __version__
 
 FORMAT = "glrl_fast.fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Saved as lists of pairs, since JSON objects need not keep their order.
+ORDERED = ("global_utility", "local_utility", "nesting", "unseen")
 LARGEST_FILE = 200_000_000  # bytes
 
 
@@ -40,8 +42,9 @@ def _plain(value: Any) -> Any:
 
 def save(fit: Estimates, path: str | os.PathLike[str]) -> None:
     specification = fit.model.keywords()
-    for side in ("global_utility", "local_utility"):  # JSON objects need not keep their order
-        specification[side] = list(specification[side].items())
+    for side in ORDERED:
+        if isinstance(specification[side], dict):
+            specification[side] = list(specification[side].items())
     content = {
         "specification": specification,
         "normalisers": fit.model.normalisers,
@@ -87,11 +90,13 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} has format version {version}, from a newer glrl_fast ({writer}). This one "
             f"({__version__}) reads up to version {FORMAT_VERSION}. Upgrade glrl_fast."
         )
-    if version != FORMAT_VERSION or document.pop("checksum", None) != _checksum(document):
+    if version not in (1, FORMAT_VERSION) or document.pop("checksum", None) != _checksum(document):
         raise InputError(
             f"{path} is damaged or was edited: its version or checksum is wrong. Save the fit "
             "again. To predict at other values, use model.at(...)."
         )
+    if version == 1 and isinstance(document.get("specification"), dict):
+        document["specification"] |= {"link_size": None, "nesting": None, "unseen": None}
     return document
 
 
@@ -101,8 +106,9 @@ def load(path: str | os.PathLike[str], network: Network) -> Estimates:
     content = _read(Path(path))
     try:
         specification = content["specification"]
-        for side in ("global_utility", "local_utility"):
-            specification[side] = dict(specification[side])
+        for side in ORDERED:
+            if isinstance(specification[side], list):
+                specification[side] = dict(specification[side])
         model = Specification(network, specification, content["normalisers"])
         shape = (len(model.names), len(model.names))
         fit = Estimates(

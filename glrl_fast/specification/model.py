@@ -16,9 +16,17 @@ from glrl_fast.support import arguments
 from glrl_fast.support.arrays import Floats
 
 SCALES = ("mu_g", "gamma")
-# The keywords that not every solver handles, each with the value at which it is not in use.
-FEATURES: dict[str, Any] = {"gamma": 1.0, "max_links": None}
+# The keywords that not every solver handles, each with the values at which it is not in use.
+FEATURES: dict[str, tuple[Any, ...]] = {
+    "gamma": (1.0,),
+    "max_links": (None,),
+    "link_size": (None,),
+    "nesting": (None, {}),
+    "unseen": (None, "skip"),
+}
 KEYWORDS = ("global_utility", "local_utility", "fixed", "mu_g", "mu", *FEATURES)
+# The logits of going unseen after a link that was seen, and after one that was not.
+UNSEEN_CONSTANTS = {"after_seen": "1", "after_unseen": "1"}
 MOST_TERMS = 500
 
 
@@ -30,13 +38,27 @@ class Specification:
         self.global_utility = arguments.by_name(keywords["global_utility"], "global_utility")
         self.local_utility = arguments.by_name(keywords["local_utility"], "local_utility")
         self.terms = [*self.global_utility, *self.local_utility]
+        self.nesting = _optional_terms(keywords["nesting"], "nesting")
+        self.unseen = _optional_terms(keywords["unseen"], "unseen", "skip")
+        self.link_size = _optional_terms(keywords["link_size"], "link_size", "fitted")
+        self.groups: dict[str, dict[str, str]] = {
+            "global": self.global_utility,
+            "local": self.local_utility,
+            "nesting": self.nesting or {},
+            "unseen": UNSEEN_CONSTANTS | self.unseen if isinstance(self.unseen, dict) else {},
+        }
         self._check_names()
+        self.expressions = {
+            name: text for group in self.groups.values() for name, text in group.items()
+        }
         self.fixed = {
             name: arguments.number(value, f"The fixed value of {name!r}")
             for name, value in arguments.by_name(keywords["fixed"], "fixed").items()
         }
-        for name in self.fixed.keys() - self.terms:
-            remedy = f"Write {name}=… instead." if name in KEYWORDS else suggest(name, self.terms)
+        for name in self.fixed.keys() - self.expressions.keys():
+            remedy = (
+                f"Write {name}=… instead." if name in KEYWORDS else suggest(name, self.expressions)
+            )
             raise InputError(
                 f"fixed names {name!r}, which is not a term of global_utility or local_utility. "
                 f"{remedy}"
@@ -49,9 +71,9 @@ class Specification:
             self.max_links = arguments.whole_number(max_links, 'max_links, unless "observed",', 1)
 
         settings = {**self.fixed, "mu_g": self.mu_g, "gamma": self.gamma}
-        held = [settings.get(name, "estimate") for name in (*self.terms, *SCALES)]
+        held = [settings.get(name, "estimate") for name in (*self.expressions, *SCALES)]
         self.free = np.flatnonzero([value == "estimate" for value in held])
-        self.names = [(*self.terms, *SCALES)[index] for index in self.free]
+        self.names = [(*self.expressions, *SCALES)[index] for index in self.free]
         self._held = np.array([np.nan if value == "estimate" else value for value in held])
         self.network = network
         self.normalisers = {
@@ -62,8 +84,14 @@ class Specification:
             Attribute(name, text, network, self.normalisers, name in self.local_utility)
             for name, text in (self.global_utility | self.local_utility).items()
         ]
+        self.auxiliary_columns = np.array(
+            [
+                Attribute(name, text, network, self.normalisers, False).on_links()
+                for name, text in list(self.expressions.items())[len(self.terms) :]
+            ]
+        ).reshape(-1, network._topology.n_links)
         self.features = frozenset(
-            name for name, unused in FEATURES.items() if getattr(self, name) != unused
+            name for name, unused in FEATURES.items() if getattr(self, name) not in unused
         )
         # Any solver that handles the keywords predicts alike, whichever the trips will allow.
         self.solver = solvers.handling(self.features)[0]
@@ -74,14 +102,20 @@ class Specification:
                 f"A model has from 1 to {MOST_TERMS} terms, such as "
                 f"global_utility={{'len': 'length'}}; this one has {len(self.terms):,}."
             )
-        for name in self.terms:
-            if name in (*SCALES, "mu"):
-                raise InputError(f"{name!r} is the name of a scale parameter. Rename the term.")
-            if name in self.global_utility and name in self.local_utility:
-                raise InputError(
-                    f"{name!r} names both a global and a local term. "
-                    f"Rename one, for example to {name + '_local'!r}."
-                )
+        group_of: dict[str, str] = {}
+        for group, names in self.groups.items():
+            for name in names:
+                if name in (*SCALES, "mu"):
+                    raise InputError(f"{name!r} is the name of a scale parameter. Rename the term.")
+                if name in group_of:
+                    raise InputError(
+                        f"{name!r} names both a {group_of[name]} and a {group} term. "
+                        f"Rename one, for example to {f'{name}_{group}'!r}."
+                    )
+                group_of[name] = group
+        for name in UNSEEN_CONSTANTS:
+            if isinstance(self.unseen, dict) and name in self.unseen:
+                raise InputError(f"unseen always has the constant {name!r}. Rename your term.")
 
     def keywords(self) -> dict[str, Any]:
         """The keywords that build this model again."""
@@ -101,7 +135,7 @@ class Specification:
         return self.variant() if self.trip_columns else self
 
     def group_of(self, name: str) -> str:
-        return "scale" if name in SCALES else "local" if name in self.local_utility else "global"
+        return next((group for group, names in self.groups.items() if name in names), "scale")
 
     @property
     def trip_columns(self) -> list[str]:
@@ -124,6 +158,7 @@ class Specification:
             features=self.features,
             follows_global=not self.local_utility and self.mu_g == self.mu and self.gamma == 1.0,
             scales_vary="estimate" in (self.mu_g, self.gamma),
+            auxiliary_columns=self.auxiliary_columns,
             term_names=self.terms,
             link_ids=self.network.link_ids,
         )
@@ -152,7 +187,15 @@ class Specification:
         """The free parameters, filled out with the fixed ones."""
         values = self._held.copy()
         values[self.free] = theta
-        return Point(values[:-2], self.mu, float(values[-2]), float(values[-1]))
+        coefficients, auxiliary = values[: len(self.terms)], values[len(self.terms) : -2]
+        return Point(coefficients, self.mu, float(values[-2]), float(values[-1]), auxiliary)
+
+
+def _optional_terms(value: Any, keyword: str, word: str | None = None) -> Any:
+    """None, a dict by coefficient name, or the keyword's one word."""
+    if value is None or (isinstance(value, str) and value == word):
+        return value
+    return arguments.by_name(value, keyword if word is None else f'{keyword}, unless "{word}",')
 
 
 def _scale(value: Any, name: str, up_to: float) -> float | str:

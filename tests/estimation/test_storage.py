@@ -71,7 +71,7 @@ def test_layout_does_not_matter(tmp_path):
         (lambda text: "", "damaged, or is not JSON"),
         (lambda text: "[" * 100_000, "damaged, or is not JSON"),
         (lambda text: "[1]", "not a saved fit"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "Upgrade"),
         (lambda text: text.replace('"len": -', '"len": '), "damaged or was edited"),
         (lambda text: text.replace('"loglik"', '"x"'), "damaged or was edited"),
     ],
