@@ -9,7 +9,7 @@ from glrl_fast.errors import first_few, warn
 from glrl_fast.io.delimited import Expected
 from glrl_fast.io.tables import read_table
 from glrl_fast.io.text import sibling
-from glrl_fast.network.link_table import mode_names, uses_in
+from glrl_fast.network.modes import mode_names, uses_in
 from glrl_fast.support.columns import find_column, plain
 from glrl_fast.support.ids import find_ids, unique_ids
 from glrl_fast.support.naming import naming
@@ -55,7 +55,7 @@ def with_geometry(links: pd.DataFrame, folder: Path, encoding: str | None) -> pd
 
 def with_groups(mode: Any, folder: Path, encoding: str | None) -> set[str]:
     """The modes, and the groups in use_group.csv that contain them, directly or not."""
-    modes = mode_names(mode)
+    modes = {name.lower() for name in mode_names(mode)}
     groups = _read(folder / "use_group.csv", ["usegroup", "uses"], encoding) if modes else None
     if groups is None:
         return modes

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.io import gmns, tntp
+from glrl_fast.io import gmns, osm, tntp
 from glrl_fast.io.delimited import Expected
 from glrl_fast.io.tables import layers_of, read_table, reading_as
 from glrl_fast.io.text import as_path, existing_file, read_text, sibling
@@ -52,6 +52,17 @@ def read_network(
     with naming(path):
         file = as_path(path)
         file = existing_file(_links_in(file) if file.is_dir() else file)
+        if suffix_of(file) == ".pbf":
+            found = osm.read_pbf(file, mode)
+            turns = _companion(file, turns, TURNS, encoding)
+            return Network.from_links(
+                found.links,
+                nodes=found.nodes,
+                turns=turns,
+                directed=True,
+                centroids=centroids,
+                crs=found.crs,
+            )
         if suffix_of(file) == ".graphml":
             unused = {"link": link, "source": source, "target": target, "nodes": nodes}
             for keyword, value in {**unused, "directed": directed, "mode": mode}.items():

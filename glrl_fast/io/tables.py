@@ -1,8 +1,6 @@
 """Reading a table from any of the supported kinds of file."""
 
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +8,7 @@ import pandas as pd
 
 from glrl_fast.errors import InputError, first_few, suggest
 from glrl_fast.io.delimited import Expected, find_header, parse_table
+from glrl_fast.io.sources import reading_as
 from glrl_fast.io.text import check_size, existing_file, read_text
 from glrl_fast.support.columns import as_table, plain, with_index_columns
 from glrl_fast.support.extras import require
@@ -38,19 +37,6 @@ def read_table(
             return _read_gis(path, layer)
         text = _sheet_as_text(path, layer) if suffix in EXCEL else read_text(path, encoding)
         return parse_table(text, find_header(text, expected), expected, source)
-
-
-@contextmanager
-def reading_as(kind: str) -> Iterator[None]:
-    """Other libraries report a damaged file by all kinds of exceptions."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(
-            f"It cannot be read as {kind} ({error}). Check its suffix, or export it again."
-        ) from error
 
 
 def layers_of(path: Path) -> list[str]:

@@ -1,6 +1,5 @@
 """From a user's link table to one with a row for each direction of travel."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast.errors import InputError, first_few, suggest, warn
+from glrl_fast.errors import InputError, first_few
 from glrl_fast.network import geometry
+from glrl_fast.network.modes import mode_names, usable_by
 from glrl_fast.support import columns
 from glrl_fast.support.arrays import Flags, Ints
 from glrl_fast.support.columns import find_column, plain
@@ -43,7 +43,7 @@ def prepare_links(
     table.insert(1, "target", heads)
 
     modes = mode_names(mode)
-    usable = _usable(table, modes)
+    usable = usable_by(table, modes)
     lines = _take_geometry(table)
     links = Links(table, lines, None, modes, table.index[~usable])
     links = _split_directions(links, forward & usable, backward & usable)
@@ -108,43 +108,6 @@ def _directions(table: pd.DataFrame, source: str, directed: Any) -> tuple[Flags,
             f"data rows {first_few(rows, len(rows))}. Correct it, or pass directed=True."
         )
     return code >= 0, code <= 0
-
-
-def mode_names(mode: Any) -> set[str]:
-    names = mode if pd.api.types.is_list_like(mode) else [mode]
-    return {str(name).strip().lower() for name in names if name is not None}
-
-
-def uses_in(column: pd.Series) -> tuple[Ints, list[set[str]]]:
-    """(codes, sets): row i names the uses sets[codes[i]]."""
-    codes, texts = pd.factorize(column.astype(object).where(column.notna(), "").astype(str))
-    uses = [{use.strip() for use in re.split("[,;]", text.lower())} - {""} for text in texts]
-    if plain(column.name) == "modes":  # AequilibraE writes a letter for each mode
-        uses = [set().union(named, *named) if len(named) == 1 else named for named in uses]
-    return codes, uses
-
-
-def allows(column: pd.Series, modes: set[str]) -> Flags:
-    """Whether each row allows one of the modes. A blank, or "all", allows any."""
-    codes, uses = uses_in(column)
-    return np.array([not named or bool(named & {*modes, "all"}) for named in uses], bool)[codes]
-
-
-def _usable(table: pd.DataFrame, modes: set[str]) -> Flags:
-    if not modes:
-        return np.ones(len(table), bool)
-    column = find_column(table, ["alloweduses", "modes"])
-    if column is None:
-        raise InputError(f"mode= needs a column allowed_uses or modes. {columns.listing(table)}")
-    usable, named = allows(table[column], modes), set().union(*uses_in(table[column])[1])
-    if not modes & named:
-        absent = (
-            f"Column {column!r} never names {min(modes)!r}. {suggest(min(modes), sorted(named))}"
-        )
-        if not usable.any():
-            raise InputError(absent)
-        warn(f"{absent} Only the links that are open to all are kept.")
-    return usable
 
 
 def _take_geometry(table: pd.DataFrame) -> geometry.Shapes | None:

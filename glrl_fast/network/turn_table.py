@@ -7,7 +7,8 @@ import pandas as pd
 
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.network.link_table import Links, allows
+from glrl_fast.network.link_table import Links
+from glrl_fast.network.modes import allows
 from glrl_fast.support import columns
 from glrl_fast.support.arrays import Flags, Ints
 from glrl_fast.support.columns import find_column, plain

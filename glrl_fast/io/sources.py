@@ -1,0 +1,35 @@
+"""What the readers of whole networks have in common."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from glrl_fast.errors import InputError
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file's network, as tables for `Network.from_links`."""
+
+    links: pd.DataFrame  # link_id, source, target and attributes
+    nodes: pd.DataFrame | None = None
+    turns: pd.DataFrame | None = None
+    crs: Any = None
+    directed: bool | str = True
+    mode: Any = None  # if the links are still to be filtered
+
+
+@contextmanager
+def reading_as(kind: str) -> Iterator[None]:
+    """Other libraries report a damaged file by all kinds of exceptions."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"It cannot be read as {kind} ({error}). Check its suffix, or export it again."
+        ) from error

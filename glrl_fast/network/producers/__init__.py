@@ -1,0 +1,1 @@
+"""What each tool means by the columns of its link tables."""
