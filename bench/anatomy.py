@@ -30,13 +30,11 @@ def stage_shares(likelihood: Any, theta: np.ndarray) -> dict[str, float]:
     with mock.patch.object(direct, "_evaluate", wraps=direct._evaluate) as spy:
         likelihood.value_and_gradient(theta)
     arguments = spy.call_args.args
-    tally, shared = (
-        next(a for a in arguments if isinstance(a, kind)) for kind in (direct.Tally, direct.Shared)
-    )
+    tally, shared = arguments[0].tally, arguments[0].shared
 
     def only(queue: int) -> None:
         shared.queues[:] = 10**9
-        shared.queues[2 * queue : 2 * queue + 2] = 0
+        shared.queues[queue] = 0
         tally.pending[:] = True
         direct._evaluate(*arguments)
 

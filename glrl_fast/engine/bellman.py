@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.choices import Tally
+from glrl_fast.engine.choices import Tally, sheet_for
 from glrl_fast.engine.design import Utility
 from glrl_fast.engine.direct.assembly import turn_weights, utility_gradient
-from glrl_fast.engine.observations import Observations, Stops
+from glrl_fast.engine.observations import Entries, Observations, States, Stops
 from glrl_fast.engine.reachability import predecessors, spread
 from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.compiling import inlined, subroutine
@@ -45,6 +45,18 @@ class Graph(NamedTuple):
         before = topology.derived(predecessors)
         usable = utility.link > -np.inf
         return Graph(topology.turn_start, topology.turn_to, weight, *before, usable, gamma, in_logs)
+
+
+class Group(NamedTuple):
+    """A group of blocks, and what the thread that scores it writes to."""
+
+    number: int
+    states: States
+    entries: Entries
+    stops: Stops
+    tally: Tally
+    sheet: Floats
+    by_turn: Floats  # (turns,) ∂LL/∂log M
 
 
 @subroutine
@@ -109,7 +121,7 @@ def finite_log(log_z: Value) -> Value:
 
 
 class BellmanScorer:
-    """Runs `score_group`, which adds ∂LL/∂log M (turns,) to its last argument, over the groups."""
+    """Runs `score_group`, which adds to a group's `tally` and `by_turn`, over the groups."""
 
     def __init__(
         self, name: str, topology: Topology, observations: Observations, in_logs: bool
@@ -120,9 +132,7 @@ class BellmanScorer:
     def begin(self, graph: Graph, workspace: Workspace) -> None:
         """What an evaluation does once, before the groups."""
 
-    def score_group(
-        self, graph: Graph, tally: Tally, group: int, workspace: Workspace, worker: int, out: Floats
-    ) -> None:
+    def score_group(self, graph: Graph, group: Group, workspace: Workspace, worker: int) -> None:
         raise NotImplementedError
 
     def score(
@@ -133,12 +143,12 @@ class BellmanScorer:
         self.begin(graph, workspace)
         by_turn = workspace.table("products", n_groups, topology.n_turns)
         by_turn.fill(0.0)
-        threads.run(
-            lambda group, worker: self.score_group(
-                graph, tally, group, workspace, worker, by_turn[group]
-            ),
-            n_groups,
-            workspace.threads,
-            long=True,
-        )
+        observed = self.observations.states, self.observations.entries, self.observations.stops
+
+        def score_one(number: int, worker: int) -> None:
+            sheet = sheet_for(self.observations, workspace, worker)
+            group = Group(number, *observed, tally, sheet, by_turn[number])
+            self.score_group(graph, group, workspace, worker)
+
+        threads.run(score_one, n_groups, workspace.threads, long=True)
         return utility_gradient(topology, by_turn.sum(axis=0)) if tally.wants_gradient else None

@@ -94,13 +94,15 @@ def test_column_counts_match_a_dense_elimination(seed):
 
 PRODUCT = """
 import numba, numpy as np
-from glrl_fast.engine.sparse.dense import product_add
+from glrl_fast.engine.sparse.dense import Rows, Strided, multiply_add_wide
 from glrl_fast.engine.runtime.simd import at
 
 @numba.njit
 def multiply(c, a, b, counting):
     (m, depth), n = a.shape, b.shape[1]
-    product_add(at(c, 0), n, at(a, 0), depth, 1, at(b, 0), n, m, n, depth, at(counting, 0), False)
+    rows = at(counting, 0)
+    target, right = Rows(at(c, 0), rows, n), Rows(at(b, 0), rows, n)
+    multiply_add_wide(target, Strided(at(a, 0), rows, depth, 1), right, (m, n, depth), False)
 
 for m, n in ((1, 1), (3, 8), (7, 13), (53, 37)):
     a, b, c = np.random.rand(m, 50), np.random.rand(50, n), np.zeros((m, n))

@@ -77,17 +77,30 @@ class LinkSystem:
         return utility_gradient(self.topology, by_log_entry)
 
 
+class _Arcs(NamedTuple):
+    of_link: Ints  # (links,)
+    tail: Ints  # (arcs,)
+    reverse: Ints  # (arcs,) or the number of arcs where there is none
+
+
+class _Weights(NamedTuple):
+    """What assembling over nodes leaves for the gradient."""
+
+    link: Floats  # (links,)
+    arc: Floats  # (arcs + 1,) w
+    readout: Floats  # (arcs, 2)
+    s: float  # 1 − the weight of a U-turn
+
+
 @kernel
-def _assemble_nodes(
-    arc_of_link: Ints, tail: Ints, reverse: Ints, link_weight: Floats, s: float,
-    weight_out: Floats, values_out: Floats, readout_out: Floats,
-) -> float:  # fmt: skip
+def _assemble_nodes(arcs: _Arcs, weights: _Weights, values_out: Floats) -> float:
     """N = I − H: arcs first, then the diagonal. With w (arcs + 1,) and den = 1 − s²·w·w_reverse,
 
     N[i, j] = w/den      N[i, i] = −Σ s·w·w_reverse/den      z = (y_j − s·w_reverse·y_i)/den
 
-    Returns the smallest den.
+    Fills in w and the readout, and returns the smallest den.
     """
+    (arc_of_link, tail, reverse), (link_weight, weight_out, readout_out, s) = arcs, weights
     n_arcs, smallest = len(tail), 1.0
     for arc in range(n_arcs + 1):
         weight_out[arc] = 0.0
@@ -109,10 +122,10 @@ def _assemble_nodes(
 
 @kernel
 def _reverse_nodes(
-    tail: Ints, reverse: Ints, weight: Floats, s: float, readout: Floats,
-    by_entry: Floats, by_readout: Floats, by_weight_out: Floats,
-) -> float:  # fmt: skip
+    arcs: _Arcs, weights: _Weights, by_entry: Floats, by_readout: Floats, by_weight_out: Floats
+) -> float:
     """`_assemble_nodes` backwards: adds to ∂LL/∂w (arcs + 1,) and returns ∂LL/∂s."""
+    (_, tail, reverse), (_, weight, readout, s) = arcs, weights
     n_arcs, by_s = len(tail), 0.0
     for arc in range(n_arcs):
         ahead, behind, inverse = weight[arc], weight[reverse[arc]], readout[arc, 0]
@@ -145,6 +158,7 @@ class NodeSystem:
         reverse_keys = self.head * n + self.tail
         found = np.minimum(np.searchsorted(keys, reverse_keys), len(keys) - 1)
         self.reverse = np.where(keys[found] == reverse_keys, found, len(keys))  # weight 0 if none
+        self._arcs = _Arcs(self.arc_of_link, self.tail, self.reverse)
         self.never_entered = np.flatnonzero(topology.closed[topology.tail])
         self.rows = np.concatenate([self.tail, np.arange(n)])
         self.columns = np.concatenate([self.head, np.arange(n)])
@@ -152,34 +166,31 @@ class NodeSystem:
         self.end_rows = [self.structure.position[end] for end in (self.head, self.tail)]
         self.head_row = self.end_rows[0]
 
-    def _buffers(self, workspace: Workspace) -> tuple[Floats, Floats, Floats]:
-        return (
+    def _weights(self, utility: Utility, workspace: Workspace) -> _Weights:
+        return _Weights(
             workspace.buffer("link weights", len(self.arc_of_link)),
             workspace.buffer("arc weights", len(self.tail) + 1),
             workspace.table("readout", len(self.tail), 2),
+            float(-np.expm1(utility.uturn)),
         )
 
     def assemble(self, utility: Utility, in_logs: bool, workspace: Workspace) -> Assembly | None:
         """None where the reduction would be inaccurate."""
-        link_weight, weight, readout = self._buffers(workspace)
-        np.exp(utility.link, out=link_weight)
-        link_weight[self.never_entered] = 0.0
-        values, s = workspace.buffer("entries", len(self.rows)), float(-np.expm1(utility.uturn))
-        denominator = _assemble_nodes(
-            self.arc_of_link, self.tail, self.reverse, link_weight, s, weight, values, readout
-        )
-        return Assembly(values, readout, ROUNDING / denominator) if denominator else None
+        weights = self._weights(utility, workspace)
+        np.exp(utility.link, out=weights.link)
+        weights.link[self.never_entered] = 0.0
+        values = workspace.buffer("entries", len(self.rows))
+        denominator = _assemble_nodes(self._arcs, weights, values)
+        return Assembly(values, weights.readout, ROUNDING / denominator) if denominator else None
 
     def gradient(
         self, utility: Utility, by_entry: Floats, by_readout: Floats, workspace: Workspace
     ) -> Utility:
-        link_weight, weight, readout = self._buffers(workspace)
-        by_weight, s = workspace.buffer("by weight", len(weight)), -math.expm1(utility.uturn)
+        weights = self._weights(utility, workspace)
+        by_weight = workspace.buffer("by weight", len(weights.arc))
         by_weight.fill(0.0)
-        by_s = _reverse_nodes(
-            self.tail, self.reverse, weight, s, readout, by_entry, by_readout, by_weight
-        )
-        by_link = np.multiply(by_weight.take(self.arc_of_link), link_weight, out=link_weight)
+        by_s = _reverse_nodes(self._arcs, weights, by_entry, by_readout, by_weight)
+        by_link = np.multiply(by_weight.take(self.arc_of_link), weights.link, out=weights.link)
         return Utility(by_link, -by_s * math.exp(utility.uturn), utility.turn)
 
 

@@ -9,13 +9,15 @@ from glrl_fast.engine.direct.assembly import NodeSystem, System
 from glrl_fast.engine.observations import Observations
 from glrl_fast.engine.runtime.memory import require_memory
 from glrl_fast.engine.runtime.simd import LANES
-from glrl_fast.engine.sparse.sweeps import LOWER, UPPER, plan_route
+from glrl_fast.engine.sparse.sweeps import LOWER, UPPER, Route, plan_route
 from glrl_fast.support.arrays import Ints, owners, starts_of
 
 
 class Plan(NamedTuple):
     """A *reading* is an arc whose z a group needs."""
 
+    from_stops: Route
+    from_entries: Route
     source_start: Ints  # (blocks + 1,) into source_place
     source_place: Ints  # the ones of b, as row·LANES + lane
     head_place: Ints  # (entries,) likewise, of the link or of its head node
@@ -60,7 +62,6 @@ class Layout:
             )
         else:
             tail_place = reading = reading_arc = arc[:0]
-        places = [part.astype(np.int32) for part in (head_place, tail_place, reading, reading_arc)]
 
         length = np.zeros((n_groups, 2, len(panels.size)), np.int64)
         self.scratch_lengths, group_work = [structure.n * LANES] * 2, np.zeros(n_groups)
@@ -77,14 +78,22 @@ class Layout:
         start = starts_of(length.ravel())
         product_start = np.where(length > 0, start[:-1].reshape(length.shape), -1)
         self.n_products = int(start[-1])
-        self.plan = Plan._make([
-            stops.block_start, source_row * LANES + stops.lane, *places,
-            np.ascontiguousarray(product_start.T), start[:: length[0].size].copy(),
-            np.argsort(-group_work),
-        ])  # fmt: skip
+        self.plan = Plan(
+            self.from_stops,
+            self.from_entries,
+            stops.block_start,
+            source_row * LANES + stops.lane,
+            head_place.astype(np.int32),
+            tail_place.astype(np.int32),
+            reading.astype(np.int32),
+            reading_arc.astype(np.int32),
+            product_start=np.ascontiguousarray(product_start.T),
+            group_product_start=start[:: length[0].size].copy(),
+            group_order=np.argsort(-group_work),
+        )
+        sweep_length = 2.0 * LANES * structure.n * min(n_groups, threads)
         require_memory(
-            structure.factor_length + structure.work_length + self.n_products
-            + 2.0 * LANES * structure.n * min(n_groups, threads),
+            structure.factor_length + structure.work_length + self.n_products + sweep_length,
             f"The factor and the sweeps for {structure.n:,} unknowns",
             "Cut the network down to the area of the trips, or use a larger machine.",
-        )  # fmt: skip
+        )

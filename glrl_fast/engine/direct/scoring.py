@@ -38,7 +38,9 @@ from glrl_fast.engine.runtime.simd import (
 from glrl_fast.engine.runtime.teamwork import claim, finish
 from glrl_fast.engine.sparse.dense import SMALLEST_PIVOT, fill, nothing
 from glrl_fast.engine.sparse.factorization import (
+    Crew,
     Factor,
+    Products,
     assess,
     blank_factor,
     factor_together,
@@ -47,14 +49,13 @@ from glrl_fast.engine.sparse.factorization import (
 from glrl_fast.engine.sparse.sweeps import (
     LOWER,
     UPPER,
-    Route,
     add_products,
     clear,
     keep_pivots,
     sweep_down,
     sweep_up,
 )
-from glrl_fast.engine.sparse.symbolic import Fronts, Panels, Structure, Tasks
+from glrl_fast.engine.sparse.symbolic import Structure, Tree
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats, Ints
@@ -65,7 +66,7 @@ LONG_WORK = 1e8  # numbers swept; above this the caller stays free to answer Ctr
 class Shared(NamedTuple):
     """Arrays that all threads write to, each in its own part."""
 
-    queues: Ints  # four of them: the factor, the groups, and the reversal for each sign
+    queues: Ints  # (4, 2): the factor, the groups, and the reversal for each sign
     group_needs: Ints  # (groups,) zeros: no group waits for another
     work: Floats  # the fronts
     products: Floats  # (signs, products)
@@ -84,13 +85,26 @@ class Scratch(NamedTuple):
     sheet: Floats
 
 
+class Job(NamedTuple):
+    """One evaluation, the same for all threads."""
+
+    tree: Tree
+    states: States
+    plan: Plan
+    tally: Tally
+    assembly: Assembly
+    factor: Factor
+    is_factored: bool
+    shared: Shared
+
+
 @inlined
 def _read_entries(
-    plan: Plan, begin: int, end: int, x: Floats, readout: Floats,
-    cancellation: float, underflow: float, sheet: Floats,
-) -> None:  # fmt: skip
+    plan: Plan, span: tuple[int, int], assembly: Assembly, underflow: float, scratch: Scratch
+) -> None:
     """z and its bound, from x. Over nodes the bound allows for the digits lost in subtracting."""
-    z, bound, y = row_of(sheet, Z), row_of(sheet, Z_BOUND), at(x, 0)
+    (begin, end), (_, readout, cancellation) = span, assembly
+    z, bound, y = row_of(scratch.sheet, Z), row_of(scratch.sheet, Z_BOUND), at(scratch.x, 0)
     heads, factors = at(plan.head_place, begin), at(readout, 0)
     if len(readout):
         tails, readings = at(plan.tail_place, begin), at(plan.reading, begin)
@@ -107,18 +121,24 @@ def _read_entries(
 
 
 @inlined
-def _seed_adjoint(
-    plan: Plan, begin: int, end: int, sheet: Floats, x: Floats, readout: Floats,
-    in_logs: bool, sign: float, adjoint: Floats, by_reading: Floats,
-) -> None:  # fmt: skip
-    """∂LL/∂x from the sheet's pulls; in logs, only those of this sign."""
-    z, pull, y, seeds = row_of(sheet, Z), row_of(sheet, PULL), at(x, 0), at(adjoint, 0)
+def _seed_in_logs(plan: Plan, span: tuple[int, int], sign: float, scratch: Scratch) -> None:
+    """log ∂LL/∂x, from the sheet's pulls of this sign."""
+    (begin, end), seeds = span, at(scratch.adjoint, 0)
+    z, pull = row_of(scratch.sheet, Z), row_of(scratch.sheet, PULL)
     heads = at(plan.head_place, begin)
-    if in_logs:
-        for i in range(end - begin):
-            if sign * pull[i] > 0.0:
-                seeds[heads[i]] = math.log(sign * pull[i]) - z[i]
-        return
+    for i in range(end - begin):
+        if sign * pull[i] > 0.0:
+            seeds[heads[i]] = math.log(sign * pull[i]) - z[i]
+
+
+@inlined
+def _seed_adjoint(
+    plan: Plan, span: tuple[int, int], readout: Floats, scratch: Scratch, by_reading: Floats
+) -> None:
+    """∂LL/∂x from the sheet's pulls. Over nodes it also adds to ∂LL/∂readout."""
+    (begin, end), y, seeds = span, at(scratch.x, 0), at(scratch.adjoint, 0)
+    z, pull = row_of(scratch.sheet, Z), row_of(scratch.sheet, PULL)
+    heads = at(plan.head_place, begin)
     for i in range(0, end - begin, LANES):
         values, count = load(z, i), end - begin - i
         store_first(
@@ -139,32 +159,25 @@ def _seed_adjoint(
 
 
 @inlined
-def _score_group(
-    states: States, tally: Tally, group: int, plan: Plan, from_stops: Route, from_entries: Route,
-    panels: Panels, data: Floats, in_logs: bool, assembly: Assembly, underflow: float,
-    scratch: Scratch, abandon: Flags, products_out: Floats, by_reading_out: Floats,
-) -> None:  # fmt: skip
+def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, abandon: Flags) -> None:
     """For each pending block: solve for z, score it, and solve the transposed system for λ.
 
-    products_out (signs, products) gets the sums that the reversed factorisation needs. Logarithms
-    have no sign, so in logs the positive and the negative pulls are carried apart.
+    The shared `products` get the sums that the reversed factorisation needs. Logarithms have no
+    sign, so in logs the positive and the negative pulls are carried apart.
     """
-    x, adjoint, kept_t, kept_u, held, sheet = scratch
-    _, readout, cancellation = assembly
+    tree, states, plan, tally, assembly, (data, in_logs, _), _, shared = job
+    panels, (x, adjoint, kept_t, kept_u, held, sheet) = tree.panels, scratch
+    (stop_start, stop_visits), (entry_start, entry_visits) = plan.from_stops, plan.from_entries
     open_group(states, tally, group, in_logs)
-    for sign in range(len(products_out)):
+    for sign in range(len(shared.products)):
         first, last = plan.group_product_start[group], plan.group_product_start[group + 1]
-        fill(at(products_out[sign], first), last - first, nothing(in_logs))
+        fill(at(shared.products[sign], first), last - first, nothing(in_logs))
     for block in range(states.group_start[group], states.group_start[group + 1]):
         if abandon[0] or not tally.pending[block]:
             continue
-        sources = from_stops.visits[
-            from_stops.block_start[block] : from_stops.block_start[block + 1]
-        ]
-        wanted = from_entries.visits[
-            from_entries.block_start[block] : from_entries.block_start[block + 1]
-        ]
-        begin, end = states.entry_start[block], states.entry_start[block + 1]
+        sources = stop_visits[stop_start[block] : stop_start[block + 1]]
+        wanted = entry_visits[entry_start[block] : entry_start[block + 1]]
+        span = states.entry_start[block], states.entry_start[block + 1]
         clear(panels, sources, x, in_logs)
         clear(panels, wanted, x, in_logs)
         for source in range(plan.source_start[block], plan.source_start[block + 1]):
@@ -172,65 +185,46 @@ def _score_group(
         sweep_up(panels, sources, data, LOWER, x, held, in_logs)
         keep_pivots(panels, sources, x, kept_t)
         sweep_down(panels, wanted, data, UPPER, x, in_logs)
-        _read_entries(plan, begin, end, x, readout, cancellation, underflow, sheet)
+        _read_entries(plan, span, assembly, underflow, scratch)
         if not score_block(states, tally, group, block, sheet, in_logs):
             continue
 
-        for sign in range(len(products_out)):
-            products, starts = products_out[sign], plan.product_start
+        for sign in range(len(shared.products)):
+            products = Products(shared.products[sign], plan.product_start, in_logs)
             clear(panels, sources, adjoint, in_logs)
             clear(panels, wanted, adjoint, in_logs)
-            _seed_adjoint(
-                plan,
-                begin,
-                end,
-                sheet,
-                x,
-                readout,
-                in_logs,
-                1.0 - 2.0 * sign,
-                adjoint,
-                by_reading_out,
-            )
+            if in_logs:
+                _seed_in_logs(plan, span, 1.0 - 2.0 * sign, scratch)
+            else:
+                _seed_adjoint(plan, span, assembly.readout, scratch, shared.by_reading)
             sweep_up(panels, wanted, data, UPPER, adjoint, held, in_logs)
             keep_pivots(panels, wanted, adjoint, kept_u)
-            add_products(panels, wanted, UPPER, x, kept_u, starts, group, products, in_logs)
+            add_products(panels, wanted, UPPER, x, kept_u, products, group)
             sweep_down(panels, sources, data, LOWER, adjoint, in_logs)
-            add_products(panels, sources, LOWER, adjoint, kept_t, starts, group, products, in_logs)
+            add_products(panels, sources, LOWER, adjoint, kept_t, products, group)
     close_group(states, tally, group)
 
 
 @kernel
-def _evaluate(
-    fronts: Fronts, panels: Panels, tasks: Tasks, states: States, plan: Plan,
-    from_stops: Route, from_entries: Route, tally: Tally, assembly: Assembly,
-    factor: Factor, is_factored: bool, shared: Shared, abandon: Flags, scratch: Scratch,
-) -> None:  # fmt: skip
+def _evaluate(job: Job, scratch: Scratch, abandon: Flags) -> None:
     """Every thread runs this: factor, score the groups, and reverse the factorisation."""
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    (data, in_logs, health), queues = factor, at(shared.queues, 0)
-    if not is_factored:
-        factor_together(
-            fronts, panels, tasks, assembly.values, in_logs,
-            queues, abandon, shared.work, scratch.held, data, health,
-        )  # fmt: skip
-    pivot, underflow = assess(health, len(health))
+    factor, shared, queues = job.factor, job.shared, job.shared.queues
+    if not job.is_factored:
+        crew = Crew(queues[0], abandon, shared.work, scratch.held)
+        factor_together(job.tree, job.assembly.values, crew, factor)
+    pivot, underflow = assess(factor.health, len(factor.health))
     if pivot > SMALLEST_PIVOT:
         while True:
-            task = claim(at(queues, 2), shared.group_needs, abandon)
+            task = claim(at(queues[1], 0), shared.group_needs, abandon)
             if task < 0:
                 break
-            group = plan.group_order[task]
-            _score_group(
-                states, tally, group, plan, from_stops, from_entries, panels, data, in_logs,
-                assembly, underflow, scratch, abandon, shared.products, shared.by_reading,
-            )  # fmt: skip
-            finish(at(queues, 2))
+            _score_group(job, job.plan.group_order[task], underflow, scratch, abandon)
+            finish(at(queues[1], 0))
         for sign in range(len(shared.products)):
-            reverse_together(
-                fronts, panels, tasks, data, in_logs, shared.products[sign], plan.product_start,
-                at(queues, 4 + 2 * sign), abandon, shared.work, scratch.held, shared.by_entry[sign],
-            )  # fmt: skip
+            products = Products(shared.products[sign], job.plan.product_start, factor.in_logs)
+            crew = Crew(queues[2 + sign], abandon, shared.work, scratch.held)
+            reverse_together(job.tree, factor.data, products, crew, shared.by_entry[sign])
     swap_underflow_mode(mode)
 
 
@@ -284,7 +278,7 @@ class DirectScorer:
         n_signs, n_entries = (1 + in_logs) * tally.wants_gradient, len(assembly.values)
         n_groups, n_pending = self.observations.n_groups, np.count_nonzero(tally.pending)
         shared = Shared(
-            np.zeros(8, np.int64),
+            np.zeros((4, 2), np.int64),
             np.zeros(n_groups, np.int64),
             workspace.buffer("fronts", structure.work_length),
             workspace.table("products", n_signs, layout.n_products),
@@ -298,13 +292,10 @@ class DirectScorer:
             )
             for worker in range(min(workspace.threads, max(n_groups, len(factor.health) // 2)))
         ]
-        arguments = (
-            structure.fronts, structure.panels, structure.tasks, self.observations.states,
-            layout.plan, layout.from_stops, layout.from_entries, tally, assembly,
-            factor, self.factorize is not None, shared,
-        )  # fmt: skip
+        states, is_factored = self.observations.states, self.factorize is not None
+        job = Job(structure.tree, states, layout.plan, tally, assembly, factor, is_factored, shared)
         threads.together(
-            lambda worker: _evaluate(*arguments, threads.abandon_flag(), scratch[worker]),
+            lambda worker: _evaluate(job, scratch[worker], threads.abandon_flag()),
             len(scratch),
             long=layout.work * (30 if in_logs else 1) > LONG_WORK,
         )

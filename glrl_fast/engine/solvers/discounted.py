@@ -12,6 +12,7 @@ import numpy as np
 from glrl_fast.engine.bellman import (
     BellmanScorer,
     Graph,
+    Group,
     finite_log,
     reciprocal,
     set_stops,
@@ -19,18 +20,9 @@ from glrl_fast.engine.bellman import (
     update,
 )
 from glrl_fast.engine.blocks import BlockSolver, Scorer
-from glrl_fast.engine.choices import (
-    PULL,
-    Z_BOUND,
-    Tally,
-    Z,
-    close_group,
-    open_group,
-    score_block,
-    sheet_for,
-)
+from glrl_fast.engine.choices import PULL, Z_BOUND, Z, close_group, open_group, score_block
 from glrl_fast.engine.direct.assembly import LinkSystem
-from glrl_fast.engine.observations import Entries, States, Stops
+from glrl_fast.engine.observations import Stops
 from glrl_fast.engine.problem import Point, Problem
 from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.compiling import inlined, kernel, subroutine
@@ -88,6 +80,11 @@ class Scratch(NamedTuple):
         return Scratch._make([*buffers, *np.empty((2, len(graph.usable)), np.int32)])
 
 
+class Patience(NamedTuple):
+    most_sweeps: int
+    abandon: Flags
+
+
 @inlined
 def _exceeds(values: Value, limit: float) -> bool:
     return total(if_greater(values, splat(limit), splat(1.0), splat(0.0))) > 0.0
@@ -124,7 +121,7 @@ def _linearise(graph: Graph, order: Ints, scratch: Scratch) -> None:
 
 @subroutine
 def _newton_step(
-    graph: Graph, order: Ints, scratch: Scratch, limit: float, most_sweeps: int, abandon: Flags
+    graph: Graph, order: Ints, scratch: Scratch, limit: float, patience: Patience
 ) -> int:
     """Solve δ = residual + γ P δ until it changes by less than `limit`, and add it to log z."""
     _linearise(graph, order, scratch)
@@ -132,7 +129,7 @@ def _newton_step(
     turn_start, turn_to, gamma = at(graph.turn_start, 0), at(graph.turn_to, 0), splat(graph.gamma)
     fill(delta, len(scratch.solution), 0.0)
     sweeps, is_moving = 0, True
-    while is_moving and sweeps < most_sweeps and not abandon[0]:
+    while is_moving and sweeps < patience.most_sweeps and not patience.abandon[0]:
         change = splat(0.0)
         for link in order:
             expected = splat(0.0)
@@ -151,14 +148,14 @@ def _newton_step(
 
 
 @subroutine
-def _iterate(graph: Graph, order: Ints, scratch: Scratch, most_sweeps: int, abandon: Flags) -> int:
+def _iterate(graph: Graph, order: Ints, scratch: Scratch, patience: Patience) -> int:
     """Improve log z until a sweep's change × γ/(1 − γ), which bounds its error, is small."""
     values, ahead, zero, one = at(scratch.log_z, 0), at(scratch.ahead, 0), splat(0.0), splat(1.0)
     fill(ahead, len(scratch.ahead), nothing(graph.in_logs))
     for link in order:
         _set_value(graph, scratch, np.int64(link), load(values, link * LANES))
     limit, status, sweeps = TOLERANCE * (1.0 - graph.gamma) / graph.gamma, NOT_CONVERGED, 0
-    while status == NOT_CONVERGED and sweeps < most_sweeps and not abandon[0]:
+    while status == NOT_CONVERGED and sweeps < patience.most_sweeps and not patience.abandon[0]:
         change, sweeps = zero, sweeps + 1
         for link in order:
             z = update(graph, np.int64(link), load(at(scratch.b, 0), link * LANES), ahead)
@@ -174,7 +171,8 @@ def _iterate(graph: Graph, order: Ints, scratch: Scratch, most_sweeps: int, aban
         elif not _exceeds(change, NEWTON_RANGE):
             size = total(change) / LANES  # a step leaves an error of about its square
             accuracy = max(0.5 * limit, 1e-3 * ROUNDING, min(0.01, 0.1 * size) * size)
-            sweeps += _newton_step(graph, order, scratch, accuracy, most_sweeps - sweeps, abandon)
+            left = Patience(patience.most_sweeps - sweeps, patience.abandon)
+            sweeps += _newton_step(graph, order, scratch, accuracy, left)
     if graph.in_logs:
         return status
 
@@ -190,12 +188,7 @@ def _iterate(graph: Graph, order: Ints, scratch: Scratch, most_sweeps: int, aban
 
 @subroutine
 def _carry_back(
-    graph: Graph,
-    order: Ints,
-    scratch: Scratch,
-    most_sweeps: int,
-    abandon: Flags,
-    by_turn_out: Floats,
+    graph: Graph, order: Ints, scratch: Scratch, patience: Patience, by_turn_out: Floats
 ) -> float:
     """Solve f = source + γ Pᵀ f by passing the source on, from the farthest link inward.
 
@@ -209,7 +202,7 @@ def _carry_back(
         size = size + magnitude(load(waiting, link * LANES))
 
     limit, converged = TOLERANCE * max(1.0 - graph.gamma, 1e-4) * total(size), False
-    for _ in range(most_sweeps):
+    for _ in range(patience.most_sweeps):
         size = splat(0.0)
         for index in range(len(order) - 1, -1, -1):
             link = order[index]
@@ -224,7 +217,7 @@ def _carry_back(
                     place,
                     fma(amount, load(probability, turn * LANES), load(waiting, place)),
                 )
-        if total(size) <= limit or abandon[0]:
+        if total(size) <= limit or patience.abandon[0]:
             converged = True
             break
 
@@ -239,12 +232,11 @@ def _carry_back(
 
 @kernel
 def _score_group(
-    states: States, entries: Entries, stops: Stops, tally: Tally, group: int, graph: Graph,
-    warm_start: Floats, most_sweeps: int, scratch: Scratch, sheet: Floats, abandon: Flags,
-    by_turn_out: Floats,
-) -> bool:  # fmt: skip
+    graph: Graph, task: Group, scratch: Scratch, patience: Patience, warm_start: Floats
+) -> bool:
     """Score the group's pending blocks. warm_start (first blocks, links·LANES) holds log z."""
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
+    group, states, entries, stops, tally, sheet, by_turn_out = task
     log_z, source, links = scratch.log_z, scratch.source, scratch.links
     open_group(states, tally, group, graph.in_logs)
     converged = True
@@ -255,8 +247,8 @@ def _score_group(
         is_warm = block < len(warm_start)
         for i in range(len(log_z)):
             log_z[i] = warm_start[block, i] if is_warm else -math.inf
-        status = _iterate(graph, order, scratch, most_sweeps, abandon)
-        converged = status != NOT_CONVERGED and not abandon[0]
+        status = _iterate(graph, order, scratch, patience)
+        converged = status != NOT_CONVERGED and not patience.abandon[0]
         if status != SOLVED or not converged:
             continue
         for i in range(len(log_z) if is_warm else 0):
@@ -273,7 +265,7 @@ def _score_group(
             for entry in range(begin, end):
                 place = entries.link[entry] * LANES + entries.lane[entry]
                 source[place] = sheet[PULL, entry - begin]
-            by_gamma = _carry_back(graph, order, scratch, most_sweeps, abandon, by_turn_out)
+            by_gamma = _carry_back(graph, order, scratch, patience, by_turn_out)
             tally.gradient[group, -1] += by_gamma
             converged = not math.isnan(by_gamma)
     close_group(states, tally, group)
@@ -282,9 +274,9 @@ def _score_group(
 
 
 @kernel
-def _solve(graph: Graph, stops: Stops, most_sweeps: int, scratch: Scratch, abandon: Flags) -> int:
+def _solve(graph: Graph, stops: Stops, scratch: Scratch, patience: Patience) -> int:
     count = set_stops(graph, stops, 0, scratch.depth, scratch.links, scratch.b)
-    return _iterate(graph, scratch.links[:count], scratch, most_sweeps, abandon)
+    return _iterate(graph, scratch.links[:count], scratch, patience)
 
 
 def _not_converged(gamma: float) -> ConvergenceError:
@@ -300,7 +292,7 @@ class DiscountedValues(ValueFunctions):
         graph = Graph.of(self.topology, self.utility, self.gamma, in_logs)
         scratch, abandon = Scratch.of(graph, Workspace(1), 0), threads.abandon_flag()
         scratch.log_z.fill(-np.inf)
-        status = _solve(graph, stops, MOST_SWEEPS, scratch, abandon)
+        status = _solve(graph, stops, scratch, Patience(MOST_SWEEPS, abandon))
         if abandon[0]:
             raise threads.Abandoned
         if status == NOT_CONVERGED:
@@ -320,20 +312,13 @@ class DiscountedScorer(BellmanScorer):
             n_warm = min(self.observations.n_blocks, WARM_START_FLOATS // length)
             workspace.warm_start = np.full((n_warm, length), -np.inf)
 
-    def score_group(
-        self, graph: Graph, tally: Tally, group: int, workspace: Workspace, worker: int, out: Floats
-    ) -> None:
-        observations, abandon = self.observations, threads.abandon_flag()
-        scratch = Scratch.of(graph, workspace, worker), sheet_for(observations, workspace, worker)
-        converged = _score_group(
-            observations.states, observations.entries, observations.stops, tally, group, graph,
-            workspace.warm_start, MOST_SWEEPS, *scratch, abandon, out,
-        )  # fmt: skip
-        if not (converged or abandon[0]):
-            if workspace.warm_start is not None:
-                workspace.warm_start[
-                    slice(*observations.states.group_start[group : group + 2])
-                ] = -np.inf
+    def score_group(self, graph: Graph, group: Group, workspace: Workspace, worker: int) -> None:
+        scratch, warm_start = Scratch.of(graph, workspace, worker), workspace.warm_start
+        patience = Patience(MOST_SWEEPS, threads.abandon_flag())
+        if not (_score_group(graph, group, scratch, patience, warm_start) or patience.abandon[0]):
+            if warm_start is not None:
+                begin, end = group.states.group_start[group.number : group.number + 2]
+                warm_start[begin:end] = -np.inf
             raise _not_converged(graph.gamma)
 
 

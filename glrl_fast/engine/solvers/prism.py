@@ -12,6 +12,7 @@ import numpy as np
 from glrl_fast.engine.bellman import (
     BellmanScorer,
     Graph,
+    Group,
     finite_log,
     reciprocal,
     set_stops,
@@ -19,17 +20,8 @@ from glrl_fast.engine.bellman import (
     update,
 )
 from glrl_fast.engine.blocks import BlockSolver, Scorer
-from glrl_fast.engine.choices import (
-    PULL,
-    Z_BOUND,
-    Tally,
-    Z,
-    close_group,
-    open_group,
-    score_block,
-    sheet_for,
-)
-from glrl_fast.engine.observations import Entries, States, Stops
+from glrl_fast.engine.choices import PULL, Z_BOUND, Z, close_group, open_group, score_block
+from glrl_fast.engine.observations import Stops
 from glrl_fast.engine.problem import Point, Problem, Trips
 from glrl_fast.engine.reachability import spread
 from glrl_fast.engine.runtime import threads
@@ -59,6 +51,15 @@ class Bounds(NamedTuple):
     n_stages: Any  # an int64
     links: Ints  # those that matter at some stage
     inside: Ints  # (links,) scratch
+
+
+class Scratch(NamedTuple):
+    """One thread's arrays."""
+
+    z: Floats  # (stages, links·LANES)
+    b: Floats  # (links·LANES,)
+    pulls: Floats  # (2, links·LANES): ∂LL/∂z at a stage, and at the one before
+    lists: Ints  # (4, links), for `Bounds`
 
 
 @inlined
@@ -137,12 +138,11 @@ def _retreat(
 
 
 @kernel
-def _score_group(
-    states: States, entries: Entries, stops: Stops, tally: Tally, group: int, graph: Graph,
-    scratch: tuple, abandon: Flags, by_turn_out: Floats,
-) -> None:  # fmt: skip
+def _score_group(graph: Graph, task: Group, scratch: Scratch, abandon: Flags) -> None:
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    z, b, pulls, sheet, links, inside, to_stop, from_origin = scratch
+    group, states, entries, stops, tally, sheet, by_turn_out = task
+    z, b, pulls, lists = scratch
+    links, inside, to_stop, from_origin = lists[0], lists[1], lists[2], lists[3]
     open_group(states, tally, group, graph.in_logs)
     for block in range(states.group_start[group], states.group_start[group + 1]):
         if abandon[0] or not tally.pending[block]:
@@ -181,8 +181,9 @@ def _score_group(
 
 
 @kernel
-def _solve(graph: Graph, stops: Stops, scratch: tuple, abandon: Flags, z_out: Floats) -> float:
-    b, links, inside, to_stop, from_origin = scratch
+def _solve(graph: Graph, stops: Stops, scratch: Scratch, abandon: Flags) -> float:
+    z_out, b, _, lists = scratch
+    links, inside, to_stop, from_origin = lists[0], lists[1], lists[2], lists[3]
     set_stops(graph, stops, 0, to_stop, links, b)
     count = _list_links(to_stop, from_origin, len(z_out) - 1, links)
     prism = Bounds(to_stop, from_origin, len(z_out) - 1, links[:count], inside)
@@ -207,35 +208,29 @@ class PrismValues(ValueFunctions):
         graph = Graph.of(self.topology, self.utility, self.gamma, in_logs)
         n_links, abandon = self.topology.n_links, threads.abandon_flag()
         z = np.full((max_links + 1, n_links * LANES), nothing(in_logs))
-        scratch = (np.empty_like(z[0]), *np.zeros((4, n_links), np.int32))
-        error = _solve(graph, stops, scratch, abandon, z)
+        scratch = Scratch(z, np.empty_like(z[0]), z[:0], np.zeros((4, n_links), np.int32))
+        error = _solve(graph, stops, scratch, abandon)
         if abandon[0]:
             raise threads.Abandoned
         return plain_values(z, np.arange(n_links), in_logs, error)
 
 
 class PrismScorer(BellmanScorer):
-    def score_group(
-        self, graph: Graph, tally: Tally, group: int, workspace: Workspace, worker: int, out: Floats
-    ) -> None:
+    def score_group(self, graph: Graph, group: Group, workspace: Workspace, worker: int) -> None:
         observations, width = self.observations, self.topology.n_links * LANES
         n_stages = (
             int(observations.entries.stage[observations.states.entry_start[1:] - 1].max()) + 1
         )
-        scratch = (
+        scratch = Scratch(
             workspace.table(("stages", worker), n_stages, width),
             workspace.buffer((0, worker), width),
             workspace.table((2, worker), 2, width),
-            sheet_for(observations, workspace, worker),
-            *np.empty((4, self.topology.n_links), np.int32),
+            np.empty((4, self.topology.n_links), np.int32),
         )
-        _score_group(
-            observations.states, observations.entries, observations.stops, tally, group, graph,
-            scratch, threads.abandon_flag(), out,
-        )  # fmt: skip
+        _score_group(graph, group, scratch, threads.abandon_flag())
         if not self.in_logs:
             with np.errstate(all="ignore"):  # the caller finds an overflow in the gradient
-                out *= graph.weight
+                group.by_turn[:] *= graph.weight
 
 
 class Prism(BlockSolver):

@@ -7,7 +7,7 @@ logarithm, which is slower and cannot underflow or overflow.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -43,6 +43,26 @@ CHUNK = 48  # rows of a wide product that stay in the first-level cache together
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 TALL = 8 if "+avx512f" in _FEATURES else 2  # rows whose sums fill half of the vector registers
 SHORT = TALL // 2
+
+
+class Rows(NamedTuple):
+    """A matrix with contiguous rows: M[i, j] = data[index[i]·step + j]."""
+
+    data: Pointer
+    index: Pointer  # of int32; `Panels.counting` where the rows are evenly spaced
+    step: int
+
+
+class Strided(NamedTuple):
+    """A matrix that may be a transpose: M[i, j] = data[index[i]·step + j·skip]."""
+
+    data: Pointer
+    index: Pointer
+    step: int
+    skip: int
+
+
+Shape = tuple[int, int, int]  # (m, n, depth), of the product (m, depth) · (depth, n)
 
 
 def _tile(n_rows: int, width: int, masked: bool) -> Any:
@@ -143,18 +163,10 @@ def transpose(source: Pointer, step: int, m: int, n: int, target: Pointer) -> No
 
 
 @subroutine
-def multiply_add(
-    c: Pointer, c_rows: Pointer, c_step: int,
-    a: Pointer, a_rows: Pointer, a_step: int, a_skip: int,
-    b: Pointer, b_rows: Pointer, b_step: int,
-    m: int, n: int, depth: int, in_logs: bool,
-) -> None:  # fmt: skip
-    """C (m, n) += A (m, depth) · B (depth, n), for n ≤ LANES, where
-
-    C[i, j] = c[c_rows[i]·c_step + j]
-    A[i, k] = a[a_rows[i]·a_step + k·a_skip]
-    B[k, j] = b[b_rows[k]·b_step + j]
-    """
+def multiply_add(target: Rows, left: Strided, right: Rows, shape: Shape, in_logs: bool) -> None:
+    """target (m, n) += left (m, depth) · right (depth, n), for n ≤ LANES."""
+    (c, c_rows, c_step), (a, a_rows, a_step, a_skip), (b, b_rows, b_step) = target, left, right
+    m, n, depth = shape
     if in_logs:
         for i in range(m):
             a_row = at(a, a_rows[i] * a_step)
@@ -184,22 +196,33 @@ def multiply_add(
 
 
 @inlined
+def multiply_add_wide(
+    target: Rows, left: Strided, right: Rows, shape: Shape, in_logs: bool
+) -> None:
+    """`multiply_add` for any n."""
+    m, n, depth = shape
+    for i in range(0, m, CHUNK):
+        for k in range(0, depth, CHUNK):
+            for j in range(0, n, LANES):
+                multiply_add(
+                    Rows(at(target.data, j), at(target.index, i), target.step),
+                    Strided(at(left.data, k * left.skip), at(left.index, i), left.step, left.skip),
+                    Rows(at(right.data, j), at(right.index, k), right.step),
+                    (min(CHUNK, m - i), min(LANES, n - j), min(CHUNK, depth - k)),
+                    in_logs,
+                )
+
+
+@inlined
 def product_add(
     c: Pointer, c_step: int,
     a: Pointer, a_step: int, a_skip: int,
     b: Pointer, b_step: int,
     m: int, n: int, depth: int, counting: Pointer, in_logs: bool,
 ) -> None:  # fmt: skip
-    """`multiply_add` for evenly spaced rows and any n. counting[i] = i."""
-    for i in range(0, m, CHUNK):
-        for k in range(0, depth, CHUNK):
-            for j in range(0, n, LANES):
-                multiply_add(
-                    at(c, i * c_step + j), counting, c_step,
-                    at(a, i * a_step + k * a_skip), counting, a_step, a_skip,
-                    at(b, k * b_step + j), counting, b_step,
-                    min(CHUNK, m - i), min(LANES, n - j), min(CHUNK, depth - k), in_logs,
-                )  # fmt: skip
+    """`multiply_add_wide` for evenly spaced rows. counting[i] = i."""
+    target, right = Rows(c, counting, c_step), Rows(b, counting, b_step)
+    multiply_add_wide(target, Strided(a, counting, a_step, a_skip), right, (m, n, depth), in_logs)
 
 
 @inlined

@@ -29,16 +29,18 @@ from glrl_fast.engine.runtime.simd import (
 from glrl_fast.engine.runtime.teamwork import claim, finish
 from glrl_fast.engine.sparse.dense import (
     SMALLEST_PIVOT,
+    Rows,
+    Strided,
     fetch_ahead,
     fill,
+    multiply_add_wide,
     nothing,
     plus,
-    product_add,
     sum_powers,
     transpose,
     underflow_error,
 )
-from glrl_fast.engine.sparse.symbolic import Fronts, Panels, Structure, Tasks
+from glrl_fast.engine.sparse.symbolic import Fronts, Structure, Tree
 from glrl_fast.support.arrays import Flags, Floats, Ints
 
 
@@ -64,6 +66,23 @@ class Factor(NamedTuple):
     @property
     def underflow_error(self) -> float:
         return underflow_error(float(self.health[:, 1].max()))
+
+
+class Crew(NamedTuple):
+    """What a thread needs to join a pass over the fronts. All but `scratch` is shared."""
+
+    queue: Ints  # (2,) see `teamwork`
+    abandon: Flags
+    work: Floats  # the fronts' matrices
+    scratch: Floats  # room for a panel, and for two (LANES, LANES) blocks
+
+
+class Products(NamedTuple):
+    """What the sweeps leave for the reversed factorisation; see `sweeps.add_products`."""
+
+    sums: Floats
+    start: Ints  # (panels, 2, groups) into sums, or −1 where a group of destinations has none
+    in_logs: bool
 
 
 @inlined
@@ -100,10 +119,10 @@ def _add_to_parent(fronts: Fronts, work: Floats, child: int, in_logs: bool) -> N
 
 @inlined
 def _eliminate(
-    corner: Pointer, step: int, p: int, f: int,
-    lower: Pointer, block: Pointer, counting: Pointer, in_logs: bool,
-) -> float:  # fmt: skip
-    """Store a panel, and do N₂₂ += N₂₁ G N₁₂ on the (f, f) matrix at `corner`."""
+    matrix: Rows, p: int, f: int, lower: Pointer, block: Pointer, in_logs: bool
+) -> float:
+    """Store a panel at `lower`, and do N₂₂ += N₂₁ G N₁₂ on `matrix` (f, f), with p pivots."""
+    corner, counting, step = matrix
     for i in range(p):
         store(block, i * LANES, load_first(corner, i * step, p))
     pivot = sum_powers(block, p, in_logs)
@@ -113,23 +132,27 @@ def _eliminate(
     transpose(block, LANES, p, p, at(block, LANES * LANES))
     for i in range(0, p * p, LANES):
         store_first(upper, i, p * p - i, load(block, LANES * LANES + i))
-    fill(at(lower, p * p), rest * p, nothing(in_logs))
-    fill(at(upper, p * p), rest * p, nothing(in_logs))
-    n21, n12, n22 = at(corner, p * step), at(corner, p), at(corner, p * step + p)
-    product_add(at(lower, p * p), p, n21, step, 1, block, LANES, rest, p, p, counting, in_logs)
-    product_add(at(upper, p * p), p, n12, 1, step, upper, p, rest, p, p, counting, in_logs)
-    product_add(n22, step, at(lower, p * p), p, 1, n12, step, rest, rest, p, counting, in_logs)
+    lower_2, upper_2, n12 = at(lower, p * p), at(upper, p * p), at(corner, p)
+    fill(lower_2, rest * p, nothing(in_logs))
+    fill(upper_2, rest * p, nothing(in_logs))
+    n21, g = Strided(at(corner, p * step), counting, step, 1), Rows(block, counting, LANES)
+    multiply_add_wide(Rows(lower_2, counting, p), n21, g, (rest, p, p), in_logs)
+    n12_t, g_t = Strided(n12, counting, 1, step), Rows(upper, counting, p)
+    multiply_add_wide(Rows(upper_2, counting, p), n12_t, g_t, (rest, p, p), in_logs)
+    n22, n21_g = Rows(at(n12, p * step), counting, step), Strided(lower_2, counting, p, 1)
+    multiply_add_wide(n22, n21_g, Rows(n12, counting, step), (rest, rest, p), in_logs)
     return pivot
 
 
 @inlined
 def _factor_fronts(
-    fronts: Fronts, panels: Panels, begin: int, end: int, values: Floats, in_logs: bool,
-    work: Floats, block: Floats, data_out: Floats,
-) -> tuple[float, float]:  # fmt: skip
-    """Eliminate fronts begin … end − 1 of N, whose entries are `values`; see `Factor`."""
+    tree: Tree, task: int, values: Floats, crew: Crew, factor_out: Factor
+) -> tuple[float, float]:
+    """Eliminate a task's fronts of N, whose entries are `values`. Returns the task's `health`."""
+    fronts, panels, tasks = tree
+    work, in_logs, counting = crew.work, factor_out.in_logs, at(panels.counting, 0)
     smallest, largest = 1.0, 1.0
-    for front in range(begin, end):
+    for front in range(tasks.fronts[task, 0], tasks.fronts[task, 1]):
         size, matrix = fronts.size[front], at(work, fronts.work_start[front])
         first_child, end_child = fronts.child_start[front], fronts.child_start[front + 1]
         if fronts.is_top[front] or first_child == end_child:
@@ -142,13 +165,9 @@ def _factor_fronts(
 
         for panel in range(fronts.panel_start[front], fronts.panel_start[front + 1]):
             p, f = panels.pivots[panel], panels.size[panel]
-            corner, data = (
-                at(matrix, (size - f) * (size + 1)),
-                at(data_out, panels.data_start[panel]),
-            )
-            pivot = _eliminate(
-                corner, size, p, f, data, at(block, 0), at(panels.counting, 0), in_logs
-            )
+            corner = Rows(at(matrix, (size - f) * (size + 1)), counting, size)
+            data = at(factor_out.data, panels.data_start[panel])
+            pivot = _eliminate(corner, p, f, data, at(crew.scratch, 0), in_logs)
             if not pivot > SMALLEST_PIVOT:
                 return pivot, largest
             smallest, sums = min(smallest, pivot), splat(0.0)
@@ -167,33 +186,32 @@ def _factor_fronts(
 
 
 @inlined
-def _sum_groups(
-    target: Pointer, count: int, products: Floats, starts: Pointer, n_groups: int, in_logs: bool
-) -> None:
+def _sum_groups(target: Pointer, count: int, products: Products, starts: Pointer) -> None:
     """It overruns the target and the products by up to a vector."""
+    in_logs = products.in_logs
     for i in range(0, count, LANES):
         store(target, i, splat(nothing(in_logs)))
-    for group in range(n_groups):
+    for group in range(products.start.shape[2]):
         if starts[group] >= 0:
-            part = at(products, starts[group])
+            part = at(products.sums, starts[group])
             for i in range(0, count, LANES):
                 store(target, i, plus(load(target, i), load(part, i), in_logs))
 
 
 @inlined
 def _reverse_fronts(
-    fronts: Fronts, panels: Panels, begin: int, end: int, data: Floats, in_logs: bool,
-    products: Floats, product_start: Ints, work: Floats, scratch: Floats, gradient_out: Floats,
-) -> None:  # fmt: skip
+    tree: Tree, task: int, data: Floats, products: Products, crew: Crew, gradient_out: Floats
+) -> None:
     """W = Σ λ zᵀ = ∂LL/∂N on the pattern of each front, from the root down:
 
     W₁₂ = Σ u z₂ᵀ + (N₂₁ G)ᵀ W₂₂        [W₁₁; W₂₁] = Σ λ tᵀ + [W₁₂; W₂₂] (G N₁₂)ᵀ
 
-    The sums are the sweeps' `products`; product_start (panels, 2, groups) is −1 where a group of
-    destinations has none.
+    The sums are the sweeps' `products`, and `data` is the factor's.
     """
-    n_groups, counting, sums = product_start.shape[2], at(panels.counting, 0), at(scratch, 0)
-    for front in range(end - 1, begin - 1, -1):
+    fronts, panels, tasks = tree
+    work, in_logs, n_groups = crew.work, products.in_logs, products.start.shape[2]
+    counting, sums = at(panels.counting, 0), at(crew.scratch, 0)
+    for front in range(tasks.fronts[task, 1] - 1, tasks.fronts[task, 0] - 1, -1):
         size, matrix = fronts.size[front], at(work, fronts.work_start[front])
         if fronts.parent[front] >= 0:
             block, _, above, above_step, places = _link_to_parent(fronts, work, front)
@@ -205,25 +223,27 @@ def _reverse_fronts(
         for panel in range(fronts.panel_start[front + 1] - 1, fronts.panel_start[front] - 1, -1):
             p, f = panels.pivots[panel], panels.size[panel]
             corner, rest = at(matrix, (size - f) * (size + 1)), f - p
-            w12, w22 = at(corner, p), at(corner, p * size + p)
+            w12, w22 = at(corner, p), Rows(at(corner, p * size + p), counting, size)
             lower = at(data, panels.data_start[panel] + p * p)
-            starts = at(product_start, 2 * panel * n_groups)
+            starts = at(products.start, 2 * panel * n_groups)
             if panel > 0:
                 fetch_ahead(at(data, panels.data_start[panel - 1]))
                 fetch_ahead(at(data, panels.data_start[panel] - 128))
                 for group in range(-2 * n_groups, 0):
                     if starts[group] >= 0:
-                        fetch_ahead(at(products, starts[group]))
+                        fetch_ahead(at(products.sums, starts[group]))
 
-            _sum_groups(sums, rest * p, products, at(starts, n_groups), n_groups, in_logs)
+            _sum_groups(sums, rest * p, products, at(starts, n_groups))
             for j in range(p):
                 for i in range(0, rest, HALF):
                     column = load_column(sums, i * p + j, p)
                     store_first(w12, j * size + i, min(HALF, rest - i), column)
-            product_add(w12, size, lower, 1, p, w22, size, p, rest, rest, counting, in_logs)
+            n21_g_t = Strided(lower, counting, 1, p)
+            multiply_add_wide(Rows(w12, counting, size), n21_g_t, w22, (p, rest, rest), in_logs)
 
-            _sum_groups(sums, f * p, products, starts, n_groups, in_logs)
-            product_add(sums, p, w12, size, 1, at(lower, f * p), p, f, p, rest, counting, in_logs)
+            _sum_groups(sums, f * p, products, starts)
+            w2, g_n12_t = Strided(w12, counting, size, 1), Rows(at(lower, f * p), counting, p)
+            multiply_add_wide(Rows(sums, counting, p), w2, g_n12_t, (f, p, rest), in_logs)
             for i in range(f):
                 store_first(corner, i * size, p, load(sums, i * p))
 
@@ -232,61 +252,36 @@ def _reverse_fronts(
 
 
 @subroutine
-def factor_together(
-    fronts: Fronts, panels: Panels, tasks: Tasks, values: Floats, in_logs: bool,
-    queue: Pointer, abandon: Flags, work: Floats, scratch: Floats, data_out: Floats, health: Floats,
-) -> None:  # fmt: skip
-    """Factor I − N, given N's entries. `health` (tasks, 2) starts as ones; see `assess`."""
+def factor_together(tree: Tree, values: Floats, crew: Crew, factor_out: Factor) -> None:
+    """Factor I − N, given N's entries. The factor's `health` starts as ones; see `assess`."""
+    queue, needs_finished, health = at(crew.queue, 0), tree.tasks.needs_finished, factor_out.health
     while True:
-        task = claim(queue, tasks.needs_finished, abandon)
+        task = claim(queue, needs_finished, crew.abandon)
         if task < 0:
             break
-        if assess(health, tasks.needs_finished[task])[0] > SMALLEST_PIVOT:
-            begin, end = tasks.fronts[task, 0], tasks.fronts[task, 1]
-            health[task, 0], health[task, 1] = _factor_fronts(
-                fronts, panels, begin, end, values, in_logs, work, scratch, data_out
-            )
+        if assess(health, needs_finished[task])[0] > SMALLEST_PIVOT:
+            health[task, 0], health[task, 1] = _factor_fronts(tree, task, values, crew, factor_out)
         finish(queue)
 
 
 @subroutine
 def reverse_together(
-    fronts: Fronts, panels: Panels, tasks: Tasks, data: Floats, in_logs: bool,
-    products: Floats, product_start: Ints,
-    queue: Pointer, abandon: Flags, work: Floats, scratch: Floats, gradient_out: Floats,
-) -> None:  # fmt: skip
+    tree: Tree, data: Floats, products: Products, crew: Crew, gradient_out: Floats
+) -> None:
     """∂LL/∂N on each entry of N (or its logarithm), at about twice the cost of the factor."""
+    queue, needs_finished = at(crew.queue, 0), tree.tasks.needs_finished_backwards
     while True:
-        task = claim(queue, tasks.needs_finished_backwards, abandon)
+        task = claim(queue, needs_finished, crew.abandon)
         if task < 0:
             break
-        begin, end = tasks.fronts[-1 - task, 0], tasks.fronts[-1 - task, 1]
-        _reverse_fronts(
-            fronts, panels, begin, end, data, in_logs, products, product_start,
-            work, scratch, gradient_out,
-        )  # fmt: skip
+        _reverse_fronts(tree, len(needs_finished) - 1 - task, data, products, crew, gradient_out)
         finish(queue)
 
 
 @kernel
-def _factorize(
-    fronts: Fronts, panels: Panels, tasks: Tasks, values: Floats, in_logs: bool,
-    queue: Ints, abandon: Flags, work: Floats, scratch: Floats, data_out: Floats, health: Floats,
-) -> None:  # fmt: skip
+def _factorize(tree: Tree, values: Floats, crew: Crew, factor_out: Factor) -> None:
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    factor_together(
-        fronts,
-        panels,
-        tasks,
-        values,
-        in_logs,
-        at(queue, 0),
-        abandon,
-        work,
-        scratch,
-        data_out,
-        health,
-    )
+    factor_together(tree, values, crew, factor_out)
     swap_underflow_mode(mode)
 
 
@@ -298,11 +293,9 @@ def blank_factor(structure: Structure, in_logs: bool, workspace: Workspace) -> F
 def factorize(structure: Structure, values: Floats, in_logs: bool, workspace: Workspace) -> Factor:
     """Factor I − N on this thread, given N's entries. The result lives in `workspace`."""
     factor, abandon = blank_factor(structure, in_logs, workspace), threads.abandon_flag()
-    _factorize(
-        structure.fronts, structure.panels, structure.tasks, values, in_logs,
-        np.zeros(2, np.int64), abandon, workspace.buffer("fronts", structure.work_length),
-        workspace.buffer("block", 2 * LANES * LANES), factor.data, factor.health,
-    )  # fmt: skip
+    work = workspace.buffer("fronts", structure.work_length)
+    crew = Crew(np.zeros(2, np.int64), abandon, work, workspace.buffer("block", 2 * LANES * LANES))
+    _factorize(structure.tree, values, crew, factor)
     if abandon[0]:
         raise threads.Abandoned
     return factor

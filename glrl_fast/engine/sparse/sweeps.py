@@ -22,8 +22,15 @@ from glrl_fast.engine.runtime.simd import (
     store_half,
     swap_underflow_mode,
 )
-from glrl_fast.engine.sparse.dense import fetch_ahead, multiply_add, nothing, transpose
-from glrl_fast.engine.sparse.factorization import Factor
+from glrl_fast.engine.sparse.dense import (
+    Rows,
+    Strided,
+    fetch_ahead,
+    multiply_add,
+    nothing,
+    transpose,
+)
+from glrl_fast.engine.sparse.factorization import Factor, Products
 from glrl_fast.engine.sparse.symbolic import Panels, Structure
 from glrl_fast.support.arrays import Floats, Ints, starts_of
 
@@ -37,28 +44,28 @@ class Route(NamedTuple):
     visits: Ints  # (visits, 3): the panel, and the range of lanes that need it
 
 
+class _Seeds(NamedTuple):
+    block_start: Ints  # (blocks + 1,) into the others
+    panel: Ints
+    lane: Ints
+
+
 @kernel
-def _climb(
-    parent: Ints, block_start: Ints, seed_panel: Ints, seed_lane: Ints,
-    visit_of: Ints, counts_out: Ints, visits_out: Ints,
-) -> bool:  # fmt: skip
+def _climb(parent: Ints, seeds: _Seeds, visit_of: Ints, counts_out: Ints, visits_out: Ints) -> bool:
     """List each block's seeds and their ancestors. False if visits_out is too short."""
     count = 0
     for block in range(len(counts_out)):
         first = count
-        for seed in range(block_start[block], block_start[block + 1]):
-            panel, lane = seed_panel[seed], seed_lane[seed]
+        for seed in range(seeds.block_start[block], seeds.block_start[block + 1]):
+            panel, lane = seeds.panel[seed], seeds.lane[seed]
             while panel >= 0:
                 visit = visit_of[panel]
                 if visit < first:
                     if count == len(visits_out):
                         return False
                     visit = visit_of[panel] = count
-                    visits_out[visit, 0], visits_out[visit, 1], visits_out[visit, 2] = (
-                        panel,
-                        LANES,
-                        0,
-                    )
+                    visits_out[visit, 0] = panel
+                    visits_out[visit, 1], visits_out[visit, 2] = LANES, 0
                     count += 1
                 elif visits_out[visit, 1] <= lane < visits_out[visit, 2]:
                     break
@@ -72,9 +79,9 @@ def _climb(
 def plan_route(structure: Structure, block_start: Ints, row: Ints, lane: Ints) -> Route:
     """The panels that join these rows to the root."""
     parent, counts = structure.panels.parent, np.empty(len(block_start) - 1, np.int64)
-    seeds = block_start, structure.panel_of[row], lane
+    seeds = _Seeds(block_start, structure.panel_of[row], lane)
     visits = np.empty((512 * len(counts), 3), np.int32)
-    while not _climb(parent, *seeds, np.full(len(parent), -1), counts, visits):
+    while not _climb(parent, seeds, np.full(len(parent), -1), counts, visits):
         visits = np.empty((4 * len(visits), 3), np.int32)
     block = np.repeat(np.arange(len(counts)), counts)
     return Route(
@@ -124,12 +131,10 @@ def sweep_up(
             else:
                 store_half(copy, i, load_half(pivots, i))
                 store_half(pivots, i, splat(nothing(in_logs)))
-        block = at(data, _side_start(panels, panel, side))
+        block = Strided(at(data, _side_start(panels, panel, side)), counting, p, 1)
         fetch_ahead(at(data, _side_start(panels, visits[min(visit + 1, len(visits) - 1), 0], side)))
-        multiply_add(
-            values, rows, LANES, block, counting, p, 1, copy, counting, LANES,
-            f, n_lanes, p, in_logs,
-        )  # fmt: skip
+        target, x_1 = Rows(values, rows, LANES), Rows(copy, counting, LANES)
+        multiply_add(target, block, x_1, (f, n_lanes, p), in_logs)
 
 
 @subroutine
@@ -142,15 +147,11 @@ def sweep_down(
         panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
         p, f = panels.pivots[panel], panels.size[panel]
         rows, values = at(panels.rows, panels.row_start[panel]), at(x, lane)
-        block, following = (
-            at(data, _side_start(panels, panel, side) + p * p),
-            visits[max(visit - 1, 0), 0],
-        )
+        block = Strided(at(data, _side_start(panels, panel, side) + p * p), counting, 1, p)
+        following = visits[max(visit - 1, 0), 0]
         fetch_ahead(at(data, _side_start(panels, following, side) + panels.pivots[following] ** 2))
-        multiply_add(
-            values, rows, LANES, block, counting, 1, p, values, at(rows, p), LANES,
-            p, n_lanes, f - p, in_logs,
-        )  # fmt: skip
+        x_1, x_2 = Rows(values, rows, LANES), Rows(values, at(rows, p), LANES)
+        multiply_add(x_1, block, x_2, (p, n_lanes, f - p), in_logs)
 
 
 @subroutine
@@ -167,9 +168,8 @@ def keep_pivots(panels: Panels, visits: Ints, x: Floats, kept_out: Floats) -> No
 
 @subroutine
 def add_products(
-    panels: Panels, visits: Ints, side: int, x: Floats, kept: Floats,
-    product_start: Ints, group: int, products: Floats, in_logs: bool,
-) -> None:  # fmt: skip
+    panels: Panels, visits: Ints, side: int, x: Floats, kept: Floats, products: Products, group: int
+) -> None:
     """For each panel, add x·kept: λ tᵀ (f, p) for LOWER, z₂ uᵀ (f − p, p) for UPPER."""
     counting, right = at(panels.counting, 0), at(kept, 0)
     for visit in range(len(visits)):
@@ -177,28 +177,24 @@ def add_products(
         p, n_lanes = panels.pivots[panel], visits[visit, 2] - lane
         rows = at(panels.rows, panels.row_start[panel] + side * p)
         following = visits[min(visit + 1, len(visits) - 1), 0]
-        fetch_ahead(at(products, product_start[following, side, group]))
+        fetch_ahead(at(products.sums, products.start[following, side, group]))
         multiply_add(
-            at(products, product_start[panel, side, group]), counting, p,
-            at(x, lane), rows, LANES, 1, right, counting, p,
-            panels.size[panel] - side * p, p, n_lanes, in_logs,
-        )  # fmt: skip
+            Rows(at(products.sums, products.start[panel, side, group]), counting, p),
+            Strided(at(x, lane), rows, LANES, 1),
+            Rows(right, counting, p),
+            (panels.size[panel] - side * p, p, n_lanes),
+            products.in_logs,
+        )
         right = at(right, n_lanes * p)
 
 
 @kernel
 def _solve(
-    panels: Panels,
-    visits: Ints,
-    data: Floats,
-    first_side: int,
-    x: Floats,
-    held: Floats,
-    in_logs: bool,
+    panels: Panels, visits: Ints, factor: Factor, side: int, x: Floats, held: Floats
 ) -> None:
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    sweep_up(panels, visits, data, first_side, x, held, in_logs)
-    sweep_down(panels, visits, data, 1 - first_side, x, in_logs)
+    sweep_up(panels, visits, factor.data, side, x, held, factor.in_logs)
+    sweep_down(panels, visits, factor.data, 1 - side, x, factor.in_logs)
     swap_underflow_mode(mode)
 
 
@@ -207,4 +203,4 @@ def solve(structure: Structure, factor: Factor, x: Floats, transposed: bool = Fa
     visits = np.tile(np.array([0, 0, LANES], np.int32), (len(structure.panels.size), 1))
     visits[:, 0] = np.arange(len(visits))
     held = np.empty(LANES * LANES)
-    _solve(structure.panels, visits, factor.data, int(transposed), x, held, factor.in_logs)
+    _solve(structure.panels, visits, factor, int(transposed), x, held)

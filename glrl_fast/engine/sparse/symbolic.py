@@ -57,6 +57,14 @@ class Tasks(NamedTuple):
     needs_finished_backwards: Ints  # (tasks,) when they are taken from the last
 
 
+class Tree(NamedTuple):
+    """All that a pass over the fronts needs to know."""
+
+    fronts: Fronts
+    panels: Panels
+    tasks: Tasks
+
+
 @allocating_kernel
 def _list_rows(
     start: Ints, adjacent: Ints, order: Ints, position: Ints,
@@ -207,3 +215,4 @@ class Structure:
             front_rows, np.arange(max(size.max(), LANES), dtype=np.int32),
         )  # fmt: skip
         self.factor_length = int(self.panels.data_start[-1])
+        self.tree = Tree(self.fronts, self.panels, self.tasks)
