@@ -9,12 +9,14 @@ import pandas as pd
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network import geometry
 from glrl_fast.network.network import Network
-from glrl_fast.plots.axes import LITERAL, Axes, axes_or_new
+from glrl_fast.plots.axes import LITERAL, Axes, add_legend, axes_or_new
+from glrl_fast.plots.categories import categorise, is_text
 from glrl_fast.specification.attributes import Attribute
 from glrl_fast.support import arguments, columns
-from glrl_fast.support.arrays import Flags, Floats
+from glrl_fast.support.arrays import Flags, Floats, Ints
 from glrl_fast.support.ids import as_index
 
+_SIZE = (7, 6)
 # Neither scale reaches white, so that links without flow still show the streets.
 _FLOW_COLOURS = ("#d4d7db", "#6fb7c9", "#2a7ab9", "#253494", "#0b0f3b")
 _DIFFERENCE_COLOURS = ("#08306b", "#3f8fc5", "#d4d4d4", "#e0603f", "#7f0a14")
@@ -26,19 +28,27 @@ def attribute_map(
     ax: Axes | None = None,
     *,
     label: str | None = None,
-    cmap: Any = "viridis",
+    cmap: Any = None,
 ) -> Axes:
-    """Colour links by a column, an expression, or a Series by link id. Missing values are grey."""
+    """Colour links by a column, an expression, or a Series by link id. Missing values are grey.
+
+    Text gets a legend, in which the twelve commonest values have a colour each.
+    """
     _require_coordinates(network)
-    if not isinstance(attribute, str):
-        name, values = getattr(attribute, "name", None), _by_link(network, attribute, "attribute")
-    elif attribute in network.links:  # unlike an expression, a column may have gaps
-        name, values = attribute, _by_link(network, network.links[attribute], repr(attribute))
-    else:
-        name, values = attribute, Attribute(attribute, attribute, network, {}, False).on_links()
-    label = ("" if name is None else str(name)) if label is None else label
-    widths = np.where(np.isnan(values), 0.2, 0.5)
-    return _draw(network, values, widths, (np.nanmin(values), np.nanmax(values)), cmap, label, ax)
+    what = "attribute"
+    if isinstance(attribute, str) and attribute in network.links:  # unlike an expression, with gaps
+        what, attribute = repr(attribute), network.links[attribute]
+    elif isinstance(attribute, str):
+        on_links = Attribute(attribute, attribute, network, {}, False).on_links()
+        attribute = pd.Series(on_links, network.link_ids, name=attribute)
+    given, links = _aligned(network, attribute, what)
+    label = ("" if given.name is None else str(given.name)) if label is None else label
+    if is_text(given):
+        by_link = given.set_axis(links).reindex(range(len(network.links)))
+        return _draw_categories(network, by_link, cmap, label, ax)
+    values = _by_link(network, given, what)
+    widths, ends = np.where(np.isnan(values), 0.2, 0.5), (np.nanmin(values), np.nanmax(values))
+    return _draw(network, values, widths, ends, "viridis" if cmap is None else cmap, label, ax)
 
 
 def flow_map(
@@ -89,8 +99,8 @@ def _require_coordinates(network: Network) -> None:
         )
 
 
-def _by_link(network: Network, given: Any, what: str) -> Floats:
-    """Numbers in the order of the links, with NaN where there is none."""
+def _aligned(network: Network, given: Any, what: str) -> tuple[pd.Series, Ints]:
+    """(the values, the link of each)."""
     if isinstance(given, Mapping):
         given = pd.Series(list(given.values()), as_index(given))
     arguments.instance(given, what, pd.Series, "Index it by link id.")
@@ -101,6 +111,12 @@ def _by_link(network: Network, given: Any, what: str) -> Floats:
     ):
         if len(ids):
             raise InputError(f"{what} has {fault}: {first_few(ids, len(ids))}. Index by link id.")
+    return given, links
+
+
+def _by_link(network: Network, given: Any, what: str) -> Floats:
+    """Numbers in the order of the links, with NaN where there is none."""
+    given, links = _aligned(network, given, what)
     values = np.full(len(network.links), np.nan)
     values[links] = columns.as_numbers(given, what)
     values[np.isinf(values)] = np.nan
@@ -129,13 +145,53 @@ def _draw(
     label: str,
     ax: Axes | None,
 ) -> Axes:
+    ax = axes_or_new(ax, _SIZE)
+    from matplotlib import colormaps, colors
+
+    if isinstance(colours, tuple):
+        colours = colors.LinearSegmentedColormap.from_list("glrl", colours, 255)
+    cmap = colormaps.get_cmap(colours).with_extremes(bad="0.6")
+    lanes = _add_lanes(ax, network, values, widths, widths, cmap, colors.Normalize(*ends))
+    beyond = int((values < ends[0]).any()) + 2 * int((values > ends[1]).any())
+    extend = ("neither", "min", "max", "both")[beyond]
+    bar = ax.figure.colorbar(lanes, ax=ax, shrink=0.7, aspect=28, pad=0.02, extend=extend)
+    bar.set_label(label, **LITERAL)
+    bar.outline.set_visible(False)
+    return ax
+
+
+def _draw_categories(
+    network: Network, values: pd.Series, cmap: Any, label: str, ax: Axes | None
+) -> Axes:
+    ax = axes_or_new(ax, _SIZE)
+    from matplotlib import colormaps, colors, lines
+
+    code, labels, colours, is_missing = categorise(
+        values, None if cmap is None else colormaps.get_cmap(cmap)
+    )
+    widths = np.where(is_missing, 0.2, 0.5)
+    rarity = np.where(is_missing, 0, 1 / np.bincount(code)[code])
+    scale = colors.ListedColormap(colours), colors.Normalize(-0.5, len(labels) - 0.5)
+    _add_lanes(ax, network, code.astype(float), widths, rarity, *scale)
+    keys = [lines.Line2D([], [], color=colour, linewidth=3) for colour in colours]
+    add_legend(ax, keys, labels, loc="center left", bbox_to_anchor=(1, 0.5), title=label)
+    ax.get_legend().get_title().set(**LITERAL)
+    return ax
+
+
+def _add_lanes(
+    ax: Axes, network: Network, values: Floats, widths: Floats, height: Floats, cmap: Any, norm: Any
+) -> Any:
+    """Draw the links, those of greatest `height` on top, and fit the view to them."""
+    from glrl_fast.plots.lanes import Lanes
+
     shapes = network.link_shapes()
     assert shapes is not None
     located = located_links(shapes)
     if len(lost := network.link_ids[~located]):
         warn(f"Links {first_few(lost, len(lost))} have no coordinates, and are not on the map.")
     drawn = np.flatnonzero(located)
-    drawn = drawn[np.argsort(widths[drawn], kind="stable")]  # the widest on top
+    drawn = drawn[np.argsort(height[drawn], kind="stable")]
     start, xy = geometry.take_lines(shapes, drawn, np.zeros(len(drawn), bool))
     aspect = 1.0
     if network._is_geographic:
@@ -143,15 +199,7 @@ def _draw(
         if np.ptp(xy[:, 0] % 360) < np.ptp(xy[:, 0]) - 180:  # across the date line
             xy[:, 0] %= 360
 
-    ax = axes_or_new(ax, (7, 6))
-    from matplotlib import colormaps, colors
-
-    from glrl_fast.plots.lanes import Lanes
-
-    if isinstance(colours, tuple):
-        colours = colors.LinearSegmentedColormap.from_list("glrl", colours, 255)
-    cmap = colormaps.get_cmap(colours).with_extremes(bad="0.6")
-    lanes = Lanes((start, xy), aspect, widths[drawn], cmap=cmap, norm=colors.Normalize(*ends))
+    lanes = Lanes((start, xy), aspect, widths[drawn], cmap=cmap, norm=norm)
     lanes.set_array(np.ma.masked_invalid(values[drawn]))
     ax.add_collection(lanes, autolim=False)
     margin = 0.03 * (np.ptp(xy, axis=0).max() or 1)
@@ -159,9 +207,4 @@ def _draw(
     ax.margins(0)
     ax.set_aspect(aspect, adjustable="box")
     ax.set_axis_off()
-    beyond = int((values < ends[0]).any()) + 2 * int((values > ends[1]).any())
-    extend = ("neither", "min", "max", "both")[beyond]
-    bar = ax.figure.colorbar(lanes, ax=ax, shrink=0.7, aspect=28, pad=0.02, extend=extend)
-    bar.set_label(label, **LITERAL)
-    bar.outline.set_visible(False)
-    return ax
+    return lanes

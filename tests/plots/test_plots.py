@@ -76,6 +76,44 @@ def test_expressions_and_gaps(ax):
         gl.plots.attribute_map(streets(), FLOWS[:2], ax)
 
 
+def legend_by_link(ax):
+    """The legend's entry for the colour of each link, from west to east."""
+    ax.figure.savefig(io.BytesIO(), format="png")
+    legend, lanes = ax.get_legend(), ax.collections[0]
+    keys = [matplotlib.colors.to_hex(line.get_color()) for line in legend.get_lines()]
+    label_of = dict(zip(keys, (text.get_text() for text in legend.get_texts()), strict=True))
+    order = np.argsort([segment[0, 0] for segment in lanes.get_segments()])
+    return [label_of[matplotlib.colors.to_hex(colour)] for colour in lanes.get_edgecolor()[order]]
+
+
+def chain(cells):
+    ends = np.arange(len(cells) + 1)
+    links = {"link_id": ends[:-1], "source": ends[:-1], "target": ends[1:], "kind": cells}
+    return gl.Network.from_links(links, nodes={"node_id": ends, "x": ends, "y": 0}, crs="planar")
+
+
+@pytest.mark.parametrize("cmap", [None, "tab20", "viridis"])
+def test_text_gets_a_legend(ax, cmap):
+    common = [f"_${letter}^$" for letter in "abcdefghijk"] * 2
+    network = chain([*common, ["steps", "path"], "steps;path", "rare", "rarer", None, ""])
+    gl.plots.attribute_map(network, "kind", ax, cmap=cmap)
+    rest = ["steps;path"] * 2 + ["2 other values"] * 2 + ["no value"] * 2
+    assert legend_by_link(ax) == common + rest
+    assert ax.get_legend().get_title().get_text() == "kind"
+
+
+def test_ordered_text_for_some_links(ax):
+    levels = pd.Categorical(["high", "high", "low"], ["low", "medium", "high"], ordered=True)
+    gl.plots.attribute_map(chain([0] * 4), pd.Series(levels, [3, 0, 1]), ax)
+    assert legend_by_link(ax) == ["high", "low", "no value", "high"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["low", "high", "no value"]
+
+
+def test_numbers_written_as_text_keep_their_scale(ax):
+    gl.plots.attribute_map(chain(["2", "10", "3"]), "kind", ax)
+    assert set(drawn(ax)) == {2, 3, 10}
+
+
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
