@@ -19,9 +19,14 @@ def locate(network: Network, ids: Any, kind: str, role: str) -> Ints:
     """The numbers of these nodes or links."""
     found = (network._node_indices if kind == "node" else network._link_indices)(ids)
     if (found < 0).any():
-        unknown = list(
-            dict.fromkeys(id_ for id_, index in zip(ids, found, strict=True) if index < 0)
-        )
+        absent = [id_ for id_, index in zip(ids, found, strict=True) if index < 0]
+        for id_ in absent:
+            if pd.api.types.is_list_like(id_) and not isinstance(id_, tuple):
+                raise InputError(
+                    f"The {role} must be given one {kind} id at a time, not as {str(id_)[:80]}. "
+                    "Make a call, or a row of the demand, for each."
+                )
+        unknown = list(dict.fromkeys(map(str, absent)))
         raise InputError(
             f"Unknown {role}: the network has no {kind} {first_few(unknown, len(unknown))}. "
             "Give its own ids; it holds only the links of the chosen mode, and their nodes."
