@@ -5,37 +5,78 @@ import io
 from collections.abc import Callable
 from html import escape
 
+import numpy as np
 import pandas as pd
 
 from glrl_fast import plots
 from glrl_fast.network.network import Network
-from glrl_fast.plots.axes import Axes, open_frame
+from glrl_fast.plots.axes import LITERAL, Axes, add_legend, open_frame
+from glrl_fast.support.arrays import Floats
 from glrl_fast.support.extras import require
 
+_PAGE_WIDTH = 11.0  # inches, so that text in a full-width picture is the size of the page's
+_MAP_HEIGHTS = (3.0, 12.0)
 
-def flow_figures(network: Network, flows: pd.DataFrame) -> list[str]:
-    """<figure> elements: predicted against observed and, given coordinates, three maps."""
-    observed, predicted = flows["observed"], flows["predicted"]
+
+def flow_scatter(flows: pd.DataFrame, observed: str) -> str:
+    """`observed` is the word for those flows."""
     limit = float(flows.max().max())
 
-    def scatter(ax: Axes) -> None:
+    def draw(ax: Axes) -> None:
         ax.plot([0, limit], [0, limit], color="0.5", linewidth=0.8)
-        ax.plot(observed, predicted, "o", color="#2a7ab9", alpha=0.45, markersize=4, mew=0)
-        ax.set(xlabel="Observed flow", ylabel="Predicted flow", aspect=1)
+        points = flows["observed"], flows["predicted"]
+        ax.plot(*points, "o", color="#2a7ab9", alpha=0.45, markersize=4, mew=0)
+        ax.set(xlabel=f"{observed.capitalize()} flow", ylabel="Predicted flow", aspect=1)
         open_frame(ax, "both")
 
+    caption = f"Predicted against {observed} flow, a point for each link"
+    return _figure(caption, draw, (_PAGE_WIDTH / 2, _PAGE_WIDTH / 2))
+
+
+def flow_maps(network: Network, flows: pd.DataFrame, observed: str) -> list[str]:
+    """Three maps as wide as the page, or none without coordinates."""
+    if not has_map(network):
+        return []
+    seen, predicted, limit = flows["observed"], flows["predicted"], float(flows.max().max())
     drawings: dict[str, Callable[[Axes], object]] = {
-        "Predicted against observed flow, a point for each link": scatter
+        f"Predicted minus {observed} flow": lambda ax: plots.flow_difference_map(
+            network, seen, predicted, ax, label=f"Predicted − {observed}"
+        ),
+        f"{observed.capitalize()} flow": lambda ax: plots.flow_map(network, seen, ax, limit=limit),
+        "Predicted flow": lambda ax: plots.flow_map(network, predicted, ax, limit=limit),
     }
-    if has_map(network):
-        drawings |= {
-            "Predicted minus observed flow": lambda ax: plots.flow_difference_map(
-                network, observed, predicted, ax, label="Predicted − observed"
-            ),
-            "Observed flow": lambda ax: plots.flow_map(network, observed, ax, limit=limit),
-            "Predicted flow": lambda ax: plots.flow_map(network, predicted, ax, limit=limit),
-        }
-    return [_figure(caption, draw) for caption, draw in drawings.items()]
+    return [_figure(caption, draw, None) for caption, draw in drawings.items()]
+
+
+def length_figure(samples: dict[str, tuple[Floats, Floats]], unit: str) -> str:
+    """Histograms of two samples, each as (the trips' lengths, their weights)."""
+    tails = [np.quantile(lengths, 0.995) for lengths, _ in samples.values()]
+    top, n_bins = (
+        max(tails) or 1.0,
+        int(np.clip(len(next(iter(samples.values()))[0]) ** 0.5, 8, 40)),
+    )
+    edges = np.linspace(0, top, n_bins + 1)
+    if all((lengths % 1 == 0).all() for lengths, _ in samples.values()):
+        edges = np.arange(0, top + 2 * (step := np.ceil(top / n_bins)), step) - 0.5
+    is_cut = any(lengths.max() > edges[-1] for lengths, _ in samples.values())
+
+    def draw(ax: Axes) -> None:
+        styles = {"fill": True, "color": "#c3c9d1"}, {"color": "#2a7ab9", "linewidth": 2}
+        steps = [
+            ax.stairs(
+                np.histogram(x.clip(max=edges[-1]), edges, weights=100 * w / w.sum())[0],
+                edges,
+                **style,
+            )
+            for (x, w), style in zip(samples.values(), styles, strict=True)
+        ]
+        add_legend(ax, steps, [name.capitalize() for name in samples])
+        ax.set_xlabel(f"Trip length ({unit})", **LITERAL)
+        ax.set_ylabel("% of trips")
+        open_frame(ax, "y")
+
+    caption = "Lengths of trips" + "; the last bar holds all longer ones too" * is_cut
+    return _figure(caption, draw, (_PAGE_WIDTH, 3.4))
 
 
 def has_map(network: Network) -> bool:
@@ -43,15 +84,19 @@ def has_map(network: Network) -> bool:
     return shapes is not None and bool(plots.maps.located_links(shapes).any())
 
 
-def _figure(caption: str, draw: Callable[[Axes], object]) -> str:
+def _figure(caption: str, draw: Callable[[Axes], object], size: tuple[float, float] | None) -> str:
+    """A <figure>. Without a `size` it is a map, as high as its shape asks."""
     # Without pyplot, no window opens and no notebook shows the figure.
     figures = require("matplotlib.figure", "plot", "Drawing them")
-    figure = figures.Figure((5, 4.4), layout="constrained")
-    draw(figure.add_subplot())
+    figure = figures.Figure(size, layout="constrained" if size else "compressed")
+    draw(ax := figure.add_subplot())
+    if size is None:
+        shape = ax.get_aspect() * np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
+        figure.set_size_inches(_PAGE_WIDTH, np.clip(0.9 * _PAGE_WIDTH * shape, *_MAP_HEIGHTS))
     png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=190, facecolor="white", metadata={"Software": None})
+    figure.savefig(png, format="png", dpi=160, facecolor="white", metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
     return (
-        f'<figure><img alt="{escape(caption)}" src="{source}">'
-        f"<figcaption>{escape(caption)}</figcaption></figure>"
+        f"<figure><figcaption>{escape(caption)}</figcaption>"
+        f'<img alt="{escape(caption)}" src="{source}"></figure>'
     )

@@ -11,6 +11,8 @@ STYLE = """
 .glrl thead th { border-bottom: 2px solid #8888 }
 .glrl tbody th { font-weight: normal }
 .glrl .number { text-align: right; white-space: nowrap }
+.glrl th.span { text-align: center; border-bottom-width: 1px; border-left: .7em solid transparent }
+.glrl th.span:empty { border: 0 }
 .glrl .group th { font-weight: 600; background: #8881 }
 .glrl .scroll { overflow-x: auto }
 .glrl .note { font-size: .9em; opacity: .8 }
@@ -19,13 +21,15 @@ STYLE = """
 """
 
 PAGE_STYLE = """
-body { max-width: 60rem; margin: 0 auto; padding: 1rem; color: #1c2127; background: #fff;
+body { max-width: 68rem; margin: 0 auto; padding: 1rem; color: #1c2127; background: #fff;
   font: 16px/1.5 system-ui, sans-serif; overflow-wrap: break-word }
 h1 { font-size: 1.7em; line-height: 1.2; margin-bottom: .2em }
 h2 { font-size: 1.2em; margin: 1.8em 0 .4em }
-.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr));
-  gap: 1rem; margin-top: 1rem }
-figure { margin: 0; break-inside: avoid }
+h3 { font-size: 1em; margin: 1.2em 0 .2em }
+.beside { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(22rem, 100%), 1fr));
+  gap: 1rem 2rem }
+.beside > * { min-width: 0 }
+figure { margin: 1rem 0; break-inside: avoid }
 figcaption { font-size: .9em; text-align: center }
 img { width: 100% }
 .glrl .failure { position: sticky; top: 0 }
@@ -43,13 +47,19 @@ def table(
     headings: Iterable[str],
     groups: Mapping[str, Iterable[Iterable[object]]],
     numeric: bool = False,
+    spans: Iterable[tuple[str, int]] = (),
 ) -> str:
-    """Rows under their groups' names, of which "" is not shown. The first cell heads its row."""
+    """Rows under their groups' names, of which "" is not shown. The first cell heads its row.
+
+    `spans` are headings over the headings, each with its number of columns.
+    """
     headings, css_class = list(headings), "number" * numeric
     lines = ['<div class="scroll"><table>']
     if headings:
         cells = (element("th", text, css_class * (i > 0)) for i, text in enumerate(headings))
-        lines.append(f"<thead><tr>{''.join(cells)}</tr></thead>")
+        above = "".join(element("th", text, "span", f'colspan="{n}"') for text, n in spans)
+        heads = (f"<tr>{row}</tr>" for row in (above, "".join(cells)) if row)
+        lines.append(f"<thead>{''.join(heads)}</thead>")
     lines.append("<tbody>")
     for name, rows in groups.items():
         if name:

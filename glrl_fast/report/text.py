@@ -6,6 +6,7 @@ import textwrap
 import pandas as pd
 
 from glrl_fast.estimation.estimates import Estimates
+from glrl_fast.specification.model import Specification
 
 MISSING = "n/a"
 
@@ -54,9 +55,23 @@ def facts(fit: Estimates) -> dict[str, str]:
         "Conventions": f"origin = {data.origin}, destination = {data.destination}",
         "Network links": f"{data.n_links:,}",
         "Fixed": ", ".join(f"{name} = {x:g}" for name, x in held.items() if x != "estimate"),
+        **_settings(model),
         "Solver": fit.solver,
         "Converged": f"{'yes' if fit.converged else 'NO'} ({effort})",
     }
+
+
+def _settings(model: Specification) -> dict[str, str]:
+    """The keywords that shape a fit without having a parameter in its table."""
+    settings = {}
+    if isinstance(reference := model.link_size, dict):
+        listed = ", ".join(f"{name} = {value:g}" for name, value in reference.items())
+        settings["Link size reference"] = listed or "the fixed values"
+    elif reference is not None:
+        settings["Link size reference"] = "the estimates of plain recursive logit"
+    if model.unseen == "skip":
+        settings["Gaps"] = "skipped: only the choices that were seen count"
+    return settings
 
 
 def table_note(fit: Estimates, kind: str, by: str | None, level: float) -> str:

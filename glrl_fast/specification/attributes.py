@@ -114,6 +114,11 @@ class Attribute:
             values[first] = rows.evaluate(self._expression)
         return values
 
+    @property
+    def uses_turns(self) -> bool:
+        """Whether a move's value depends on the link that is left, whatever the level."""
+        return "turn" in self._columns.levels_in(self._expression)
+
     @cached_property
     def uturn_multiple(self) -> float | None:
         """c if the attribute is c on U-turns and 0 on other turns and on first links, else None."""

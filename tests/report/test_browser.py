@@ -20,7 +20,7 @@ MEASURE = """
 onload = () => document.body.textContent = JSON.stringify(Array.from(frames, frame => ({
     overflow: frame.document.documentElement.scrollWidth - frame.innerWidth,
     images: Array.from(frame.document.images, image => image.naturalWidth),
-    rows: new Set(Array.from(frame.document.images, image => image.offsetTop)).size,
+    shown: Array.from(frame.document.images, image => image.width),
     outside: frame.document.querySelectorAll(
         'script, [src]:not([src^="data:"]), [href]:not([href^="data:"])').length,
     text: frame.document.body.innerText,
@@ -34,7 +34,7 @@ def test_page(tmp_path):
     fit = district_model(local_utility={NAME: generated.LOCAL_UTILITY["green"]}).fit(
         district_paths()
     )
-    fit.report(tmp_path / "report.html")
+    fit.report(tmp_path / "report.html", bootstrap=fit.bootstrap(2))
     source = html.escape((tmp_path / "report.html").read_text(encoding="utf-8"))
     frames = "".join(f'<iframe width={width} srcdoc="{source}"></iframe>' for width in (360, 1200))
     harness = tmp_path / "frames.html"
@@ -49,7 +49,8 @@ def test_page(tmp_path):
     )
     for view in (phone, desktop):
         assert view["overflow"] <= 0
-        assert view["images"] == [950] * 4
+        assert view["images"] == [1760] * 4 + [880]
         assert view["outside"] == 0
         assert f"{NAME}\t{fit.params[NAME]:.4f}" in view["text"]
-    assert (phone["rows"], desktop["rows"]) == (4, 2)
+    assert min(phone["shown"]) > 300
+    assert min(desktop["shown"][:4]) > 1000

@@ -1,9 +1,12 @@
+import re
 import sys
 from dataclasses import replace
+from html import escape
 
 import pytest
 
 import glrl_fast as gl
+from tests.report.test_flows import RING, TRIPS
 from tests.samples import district_fit, district_paths, fork
 
 MARKUP = "<script>alert('&')</script>"
@@ -24,6 +27,48 @@ def test_contents(fork_fit, page):
     for text in ("−1.0986", "0.3651", "5 replicates over paths", "<td>80.0</td>", "no map"):
         assert text in html
     assert "NOT CONVERGED" not in html + fit._repr_html_()
+    assert "gave no warning" in html and "have gaps" not in html
+
+
+def rows(html, label):
+    """The cells of each row with this heading."""
+    found = re.findall(f"<th scope=row>{label}</th>(.*?)</tr>", html)
+    return [re.findall("<td[^>]*>(.*?)</td>", row) for row in found]
+
+
+def test_the_bootstrap_stands_beside_the_estimates(fork_fit, page):
+    fit = fork_fit()
+    bootstrap = fit.bootstrap(5)
+    html = page(fit, bootstrap=bootstrap)
+    assert html.count("<h2>Estimates") == html.count(">estimate</th>") == 1
+    cells = [float(cell.replace("−", "-")) for cell in rows(html, "slow")[0]]
+    beside = bootstrap.table().loc["slow", ["mean", "std_error", "lower", "upper"]]
+    assert cells[:2] + cells[6:] == pytest.approx([-1.0986, 0.3651, *beside], abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def ring_fit():
+    network = gl.Network.from_links(RING)
+    return gl.Model(network, {"x": "x"}).fit(gl.Paths.from_sequences(network, TRIPS))
+
+
+def test_detours_are_counted(ring_fit, page):
+    trips = {MARKUP: list("babac"), "round": list("acd"), "plain": list("ac")}
+    html = page(ring_fit, paths=gl.Paths.from_sequences(ring_fit.model.network, trips))
+    assert rows(html, "U-turns")[0] == ["3", "1", "33.3%", escape(MARKUP)]
+    assert rows(html, "Spurs")[0][:2] == ["2", "1"]
+    assert rows(html, "Loops")[0] == ["4", "2", "66.7%", f"{escape(MARKUP)}, round"]
+    assert rows(html, "Round trips")[0] == ["1", "1", "33.3%", "round"]
+    assert "judge it by the other rows" not in html
+
+
+def test_gaps_are_owned_up_to(ring_fit, page):
+    paths = gl.Paths.from_sequences(ring_fit.model.network, [list("ad"), list("ac")], gaps="keep")
+    html = page(ring_fit, paths=paths)
+    assert rows(html, "Gaps")[0][:2] == ["1", "1"]
+    assert html.count("The paths have gaps (1)") == 2
+    assert rows(html, "x")[-1][0] == "1.500"
+    assert ">observed</th>" not in html and "Observed link passages" not in html
 
 
 def test_failure_shows_and_names_stay_text(fork_fit, page):

@@ -1,0 +1,160 @@
+"""The report's sections that set what a fit predicts against the observed paths."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.errors import ConvergenceError, GlrlWarning, InfeasibleError, InputError, warn
+from glrl_fast.estimation.estimates import Estimates
+from glrl_fast.estimation.record import digest_paths
+from glrl_fast.report import figures, flows, markup, totals
+from glrl_fast.report.markup import element
+from glrl_fast.trips.paths import Paths
+
+TOTALS, FLOWS = "Observed and predicted trips", "Observed and predicted link flows"
+_MOST_MISSES = 10
+
+
+def sections(fit: Estimates, paths: Paths | None) -> dict[str, list[str]]:
+    """By heading. What goes wrong on the way is said once, on the page and as a warning."""
+    if paths is None:
+        return {FLOWS: [element("p", "A saved fit holds no paths. Pass them to compare flows.")]}
+    parts: dict[str, list[str]] = {TOTALS: [], FLOWS: []}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GlrlWarning)
+        with _or_warn("Flows cannot be predicted."):
+            table = flows.observed_and_predicted(fit, paths)
+            parts[FLOWS] = _flows(fit, paths, table)
+            with _or_warn("Trips cannot be simulated."):
+                parts[TOTALS] = _totals(fit, paths, table["predicted"].to_numpy())
+    problems = [str(each.message) for each in caught if each.category is GlrlWarning]
+    for problem in dict.fromkeys(problems):
+        warn(f"In the report: {problem}")
+    for section in filter(None, parts.values()):
+        section[:0] = _gaps(paths)
+    (parts[TOTALS] or parts[FLOWS])[:0] = [_scope(fit, paths), *markup.warnings(problems)]
+    return parts
+
+
+@contextmanager
+def _or_warn(problem: str) -> Iterator[None]:
+    try:
+        yield
+    except (InfeasibleError, ConvergenceError, InputError) as error:
+        warn(f"{problem} {error}")
+
+
+def _scope(fit: Estimates, paths: Paths) -> str:
+    is_fitted = digest_paths(paths, 0).paths_hash == fit.data.paths_hash
+    which = "the ones that were fitted" if is_fitted else "which are not the ones that were fitted"
+    return element(
+        "p", f"Predictions are for the origins and destinations of {len(paths):,} paths, {which}."
+    )
+
+
+def _gaps(paths: Paths) -> list[str]:
+    message = (
+        f"The paths have gaps ({paths._n_gaps:,}). Observed figures hold only the links and turns "
+        "that were seen, and predicted ones hold whole trips. So they differ even if the model is "
+        "right, and the difference is no measure of fit."
+    )
+    return markup.warnings([message] if paths._n_gaps else [])
+
+
+def _observed(paths: Paths) -> str:
+    return "seen" if paths._n_gaps else "observed"
+
+
+def _totals(fit: Estimates, paths: Paths, expected_flows: np.ndarray) -> list[str]:
+    simulated = totals.simulate(fit, paths, expected_flows)
+    column, lengths = totals.link_lengths(fit.model.network)
+    unit = "number of links" if column is None else f"sum of {column}"
+    samples = {_observed(paths): paths, "simulated": simulated.paths}
+    spread = {name: totals.percentiles(each, lengths) for name, each in samples.items()}
+    decimals = 0 if column is None else _decimals(max(each[2] for each in spread.values()))
+    parts = [
+        element("h3", f"Trip lengths ({unit})"),
+        markup.table(
+            ["percentile", *map(str, totals.PERCENTILES)],
+            {"": ([name, *(_cell(x, decimals) for x in row)] for name, row in spread.items())},
+            numeric=True,
+        ),
+    ]
+    with _or_warn("The pictures are missing."):
+        curves = {n: (totals.trip_lengths(x, lengths), x.weights) for n, x in samples.items()}
+        parts.append(figures.length_figure(curves, unit))
+
+    table = totals.compare(fit, paths, expected_flows, simulated)
+    groups = {
+        str(group).capitalize(): [_total(name, *row) for (_, name), *row in members.itertuples()]
+        for group, members in table.groupby("group", sort=False)
+    }
+    headings = ["", _observed(paths), "predicted", "difference", "by chance", "predicted from"]
+    notes = [
+        "“By chance” is the standard deviation of the difference if the model is right. Expected "
+        f"flows are exact. The simulation has {len(simulated.paths):,} trips and the seed "
+        f"{totals.SEED}.",
+        "Terms leave out each trip's first link, which is given." * (paths.origin == "link"),
+        "Link size has no total here." * (fit.model.link_size is not None),
+        "A recursive logit's estimates make the totals of its estimated terms agree, so judge it "
+        "by the other rows and by the spread of lengths." * _matches_totals(fit, paths),
+    ]
+    return [
+        *parts,
+        element("h3", "Totals per trip"),
+        markup.table(headings, groups, numeric=True),
+        element("p", " ".join(filter(None, notes)), "note"),
+    ]
+
+
+def _matches_totals(fit: Estimates, paths: Paths) -> bool:
+    model = fit.model
+    is_fitted = digest_paths(paths, 0).paths_hash == fit.data.paths_hash
+    is_logit = model.problem.follows_global and not (model.nesting or paths._n_gaps)
+    return is_fitted and is_logit and fit.converged
+
+
+def _total(
+    name: str, observed: float, predicted: float, chance: float, is_exact: bool
+) -> list[str]:
+    decimals = _decimals(max(abs(observed), abs(predicted), 1e-3 * (observed == 0)))
+    cells = (_cell(x, decimals) for x in (observed, predicted, predicted - observed))
+    return [name, *cells, f"± {_cell(chance, decimals)}", "flows" if is_exact else "simulation"]
+
+
+def _flows(fit: Estimates, paths: Paths, table: pd.DataFrame) -> list[str]:
+    notes = [
+        "These are the exact expected flows.",
+        "First links are given, and count in both flows." * (paths.origin == "link"),
+        "Maps show each link on the right of its direction of travel."
+        if figures.has_map(fit.model.network)
+        else "The network has no coordinates, so there is no map.",
+    ]
+    parts = [element("p", " ".join(filter(None, notes)))]
+    maps, scatter = list[str](), ""
+    with _or_warn("The pictures are missing."):
+        maps = figures.flow_maps(fit.model.network, table, _observed(paths))
+        scatter = figures.flow_scatter(table, _observed(paths))
+    measures = markup.facts(flows.agreement(table, _observed(paths)))
+
+    table = table.assign(difference=table["predicted"] - table["observed"])
+    misses = table.iloc[(-table["difference"].abs()).to_numpy().argsort(kind="stable")]
+    decimals = max(1, _decimals(table["observed"].max()))
+    cells = misses.head(_MOST_MISSES).map(_cell, decimals=decimals)
+    headings = ["link", _observed(paths), "predicted", "difference"]
+    largest = markup.table(headings, {"": cells.itertuples()}, numeric=True)
+    tables = f"<div>{measures}{element('h3', 'Largest differences')}{largest}</div>"
+    return [*parts, *maps, f'<div class="beside">{scatter}{tables}</div>']
+
+
+def _decimals(size: float) -> int:
+    """Enough for four digits of a number of this size."""
+    return max(0, 3 - math.floor(math.log10(size))) if size > 0 else 0
+
+
+def _cell(value: float, decimals: int) -> str:
+    return f"{value:z,.{decimals}f}".replace("-", "−")

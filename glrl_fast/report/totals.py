@@ -1,0 +1,149 @@
+"""Trips' lengths and totals of attributes, as observed and as a fit predicts them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.estimation.estimates import Estimates
+from glrl_fast.network.network import Network
+from glrl_fast.report.journeys import choice_of, journeys_of
+from glrl_fast.specification.attributes import Attribute
+from glrl_fast.specification.expressions import parse
+from glrl_fast.specification.model import Specification
+from glrl_fast.support.arrays import Floats, owners, starts_of
+from glrl_fast.support.columns import plain
+from glrl_fast.trips.paths import Paths
+
+SEED = 0
+MOST_LINKS = 1_000_000  # expected in all the simulated trips, which bounds their cost
+MOST_REPEATS = 200
+PERCENTILES = (10, 25, 50, 75, 90, 99)
+_LENGTHS = ("length", "lengthm", "lengthkm", "len", "distance", "dist")
+
+
+class Simulated(NamedTuple):
+    paths: Paths
+    repeats: int  # paths in a row for each journey; at least two, so that their spread shows
+
+
+def simulate(fit: Estimates, paths: Paths, flows: Floats) -> Simulated:
+    """The paths' journeys, each as often as the others, or a random sample of them if too many.
+
+    They have the weights of the observed paths. `flows` are the expected ones.
+    """
+    batches, choice = journeys_of(fit, paths), choice_of(fit)
+    live = np.flatnonzero(paths.weights)
+    affordable = MOST_LINKS * paths.weights.sum() / flows.sum()  # trips
+    repeats = int(np.clip(affordable / len(live), 2, MOST_REPEATS))
+    counts = np.zeros(len(paths), np.int64)
+    counts[np.random.default_rng(SEED).permutation(live)[: int(affordable / repeats) + 1]] = repeats
+
+    batches = [batch for batch in batches if counts[batch.rows].any()]
+    drawn = [
+        choice.simulate(demand.assign(flow=counts[rows]), SEED + index, origin, destination)
+        for index, (rows, demand, origin, destination) in enumerate(batches)
+    ]
+    source = np.concatenate([np.repeat(batch.rows, counts[batch.rows]) for batch in batches])
+    together = replace(
+        drawn[0],
+        _start=starts_of(np.concatenate([np.diff(each._start) for each in drawn])),
+        _link_index=np.concatenate([each._link_index for each in drawn]),
+        _turn_index=np.concatenate([each._turn_index for each in drawn]),
+        trips=pd.concat([each.trips for each in drawn], ignore_index=True),
+        weights=paths.weights[source],
+        origin=paths.origin,
+    )
+    return Simulated(together, repeats)
+
+
+def link_lengths(network: Network) -> tuple[str | None, Floats]:
+    """(the column that measures length, its values), or else (None, 1 for each link)."""
+    for name in (name for usual in _LENGTHS for name in network.links if plain(name) == usual):
+        values = network._column(name)[1]
+        if values.dtype.kind in "iuf" and (np.isfinite(values) & (values >= 0)).all():
+            return name, values.astype(float)
+    return None, np.ones(len(network.links))
+
+
+def trip_lengths(paths: Paths, lengths: Floats) -> Floats:
+    return np.add.reduceat(lengths[paths._link_index], paths._start[:-1])
+
+
+def percentiles(paths: Paths, lengths: Floats) -> Floats:
+    """Of the trips' lengths, at PERCENTILES."""
+    totals = trip_lengths(paths, lengths)
+    order = np.argsort(totals)
+    share = np.cumsum(paths.weights[order]) / paths.weights.sum()
+    return totals[order[np.searchsorted(share, np.array(PERCENTILES) / 100 - 1e-12)]]
+
+
+def attributes(model: Specification) -> list[Attribute]:
+    """Of the utility's terms, except link size, which no table of moves holds."""
+    return [
+        attribute
+        for attribute in model.attributes
+        if model.link_size is None
+        or "link_size" not in parse(model.expressions[attribute.name]).columns()
+    ]
+
+
+def compare(fit: Estimates, paths: Paths, flows: Floats, simulated: Simulated) -> pd.DataFrame:
+    """Means per trip by (group, name): observed, predicted, chance and is_exact.
+
+    `chance` is the standard deviation of their difference if the model is right.
+    """
+    both, rows = (paths, simulated.paths), {}
+
+    def row(values: list[Floats], exact_total: float | None = None) -> tuple[Any, ...]:
+        observed, drawn = (
+            np.average(x, weights=of.weights) for x, of in zip(values, both, strict=True)
+        )
+        is_exact = exact_total is not None
+        predicted = drawn if exact_total is None else exact_total / paths.weights.sum()
+        return observed, predicted, _chance(paths, simulated, values[1], is_exact), is_exact
+
+    column, lengths = link_lengths(fit.model.network)
+    measures = {"links": np.ones(len(lengths))} | ({} if column is None else {column: lengths})
+    for name, by_link in measures.items():
+        rows["whole trip", name] = row([trip_lengths(x, by_link) for x in both], flows @ by_link)
+    counted = [each.inspect() for each in both]
+    for name, column in (("U-turns", "uturns"), ("returns to a node", "revisits")):
+        rows["whole trip", name] = row([table[column].to_numpy() for table in counted])
+
+    entered = flows.copy()
+    if paths.origin == "link":
+        np.subtract.at(entered, paths._link_index[paths._start[:-1]], paths.weights)
+    for attribute in attributes(fit.model):
+        exact = entered @ attribute.on_links() if attribute.level == "link" else None
+        group = f"{fit.model.group_of(attribute.name)} terms"
+        rows[group, attribute.name] = row([_totals(attribute, each) for each in both], exact)
+    index = pd.MultiIndex.from_tuples(list(rows), names=["group", "name"])
+    return pd.DataFrame(list(rows.values()), index, ["observed", "predicted", "chance", "is_exact"])
+
+
+def _totals(attribute: Attribute, paths: Paths) -> Floats:
+    """For each path, over its choices. After a gap, the link is known and the turn is not."""
+    trip, turn = owners(paths._start), paths._turn_index
+    counts = turn >= 0
+    if paths.origin == "node":
+        counts |= turn == -1
+    if not attribute.uses_turns:
+        counts |= turn != -1
+    moves = paths._link_index[counts], np.maximum(turn[counts], -1), paths.trips, trip[counts]
+    return np.bincount(trip[counts], attribute.on_moves(*moves), len(paths)).astype(float)
+
+
+def _chance(paths: Paths, simulated: Simulated, values: Floats, is_exact: bool) -> float:
+    """Travellers on one journey differ. A simulation adds its own error, and that of its sample."""
+    by_journey = values.reshape(-1, simulated.repeats)
+    weights = simulated.paths.weights[:: simulated.repeats]
+    # One over the effective number of journeys.
+    of_all, of_sample = (((each / each.sum()) ** 2).sum() for each in (paths.weights, weights))
+    within = np.average(by_journey.var(axis=1, ddof=1), weights=weights**2)
+    variance = within * of_all
+    if not is_exact:
+        variance += within * of_sample / simulated.repeats
+        variance += by_journey.mean(axis=1).var() * max(of_sample - of_all, 0)
+    return float(np.sqrt(variance))
