@@ -96,7 +96,7 @@ def compare(fit: Estimates, paths: Paths, flows: Floats, simulated: Simulated) -
     """
     both, rows = (paths, simulated.paths), {}
 
-    def row(values: list[Floats], exact_total: float | None = None) -> tuple[Any, ...]:
+    def row(values: list[Floats], exact_total: Any = None) -> tuple[Any, ...]:
         observed, drawn = (
             np.average(x, weights=of.weights) for x, of in zip(values, both, strict=True)
         )

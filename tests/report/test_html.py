@@ -62,6 +62,7 @@ def test_detours_are_counted(ring_fit, page):
     assert "judge it by the other rows" not in html
 
 
+@pytest.mark.filterwarnings("ignore:1 of 1 gaps")
 def test_gaps_are_owned_up_to(ring_fit, page):
     paths = gl.Paths.from_sequences(ring_fit.model.network, [list("ad"), list("ac")], gaps="keep")
     html = page(ring_fit, paths=paths)

@@ -19,11 +19,12 @@ def compared(fit, paths):
 def test_a_recursive_logit_reproduces_its_totals(origin, settings):
     network, weights = gl.Network.from_links(RING), np.array([3, 0, 4, 5, 6, 7])
     paths = gl.Paths.from_sequences(
-        network, [list("ac"), *TRIPS[2:]], origin=origin, weights=weights
+        network, [list("acdac"), *TRIPS[2:]], origin=origin, weights=weights
     )
     fit = gl.Model(network, {"x": "x", "back": "uturn"}, **settings).fit(paths)
+    assert fit.converged
     table, _ = compared(fit, paths)
-    x = weights @ ([1, 1, 4, 2, 0, 0] if origin == "link" else [2, 2, 5, 3, 1, 1]) / 25
+    x = weights @ ([5, 1, 4, 2, 0, 0] if origin == "link" else [6, 2, 5, 3, 1, 1]) / 25
     assert table.loc["x", ["observed", "predicted"]].tolist() == pytest.approx([x, x], rel=1e-4)
     assert table["is_exact"][["x", "back"]].tolist() == [True, False]
 
