@@ -21,7 +21,7 @@ GENERAL_FLAGS = (
     Option("--solver", "solver", "", ""),
     Option("--test-size", "test_size", "", ""),
 )
-_LISTS = ("mode", "centroids")
+_LISTS = ("mode", "centroids", "trip")
 
 
 def value_of(args: Namespace, option: Option) -> Any:

@@ -30,7 +30,7 @@ _KEYWORD = (
     r"(?:^|(?<=: )|(?<=\()|"
     + "|".join(rf"(?<=\b{word} )" for word in _INTRODUCTIONS.split("|"))
     + ")"
-    r"""(?P<keyword>\w+)=(?P<value>'[^'\n]*'|"[^"\n]*"|True|False|\d*\.?\d+|(?=[\s.,)]|$))"""
+    r"""(?P<keyword>\w+)=(?P<value>\[[^\]\n]*\]|'[^'\n]*'|"[^"\n]*"|True|False|\d*\.?\d+|(?=[\s.,)]|$))"""
 )
 
 
@@ -46,6 +46,8 @@ def reword(
         if not candidates:
             return phrases.get(match[0], match[0])
         value = match["value"].strip("'\"")
+        if value.startswith("["):
+            return f"{candidates[0].flag} " + re.sub(r"[][']|(?<=,) ", "", value)
         for option in candidates:
             if option.const is not None and str(option.const) == value:
                 return option.flag

@@ -1,48 +1,40 @@
 """Reading paths, from a row for each link or a row for each trip."""
 
 import re
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glrl_fast.errors import InputError, warn
+from glrl_fast.io import trip_columns, trip_producers
 from glrl_fast.io.delimited import Expected, find_header, parse_table
-from glrl_fast.io.id_lists import split_ids
+from glrl_fast.io.id_lists import split_ids, without_type_names
 from glrl_fast.io.tables import read_table
 from glrl_fast.io.text import as_path, read_text
+from glrl_fast.io.trip_columns import EITHER, ENDS, LINKS, NODES, ORDER, TRIP, TripColumns
+from glrl_fast.io.trip_producers import Layout
 from glrl_fast.network.network import Network
 from glrl_fast.support import columns
 from glrl_fast.support.arrays import Flags, Ints, starts_of
 from glrl_fast.support.cells import NARROW
-from glrl_fast.support.columns import find_column, vocabulary
+from glrl_fast.support.columns import plain, vocabulary
 from glrl_fast.support.files import NOT_TEXT, FileName, suffix_of
-from glrl_fast.support.ids import as_index, clean_ids
+from glrl_fast.support.ids import as_index
 from glrl_fast.support.naming import naming
-from glrl_fast.trips.paths import Paths, build_paths, keeps_gaps
-from glrl_fast.trips.steps import steps_from_links, steps_from_nodes
-
-_TRIP = (
-    "tripid",
-    "journeyid pathid routeid trajid trajectoryid trackid traceid obsid observationid",
-    "trip journey tripno",
-    "id",
-)
-_LINKS = (
-    "linkid",
-    "edgeid linkids edgeids links edges cpath linksequence edgesequence",
-    "link edge linkno arcid segmentid",
-)
-_NODES = ("nodeid nodeids nodes nodesequence", "node")
-_EITHER = ("path route", "opath", "fid")
-_ORDER = ("seq sequence order step position linkorder linkseq seqno sequenceno pathseq",)
+from glrl_fast.trips import steps, ways
+from glrl_fast.trips.directions import Ends
+from glrl_fast.trips.paths import Paths, build_paths
+from glrl_fast.trips.steps import Rules, Steps
 
 
 def read_paths(
     path: FileName,
     network: Network,
     *,
-    trip: str | None = None,
+    trip: TripColumns = None,
     link: str | None = None,
     node: str | bool = False,
     order: str | None = None,
@@ -53,25 +45,25 @@ def read_paths(
     layer: str | None = None,
     encoding: str | None = None,
     gaps: str = "error",
+    unknown_nodes: str = "error",
+    parallel: str = "error",
 ) -> Paths:
     """Read paths from a file or a DataFrame. Other columns become `paths.trips`.
 
-    trip, link, order: the columns of trip ids, link ids and positions, if their names are unusual.
+    trip: the column of trip ids if its name is unusual, or a list of columns that name a trip.
+    link, order: the columns of link ids and positions, if their names are unusual.
     node: the column of node ids, or True if the usual column holds node ids.
-    origin, destination, weights, on_error, gaps: as in `Paths.from_sequences`.
+    origin, destination, weights, on_error: as in `Paths.from_sequences`.
+    gaps, unknown_nodes, parallel: likewise.
     layer, encoding: as in `read_network`.
     """
     if not isinstance(network, Network):
         raise InputError("read_paths takes the file first, and then a Network from read_network.")
-
-    def is_known(ids: pd.Index) -> Flags:
-        return (network._link_indices(ids) >= 0) | (network._node_indices(ids) >= 0)
-
-    lists = vocabulary([*_LINKS, *_NODES, *_EITHER], link, node)
-    ids = lists | vocabulary(_TRIP, trip)
-    expected = Expected(
-        ids, vocabulary(_ORDER, order), ("paths", "trips"), frozenset(lists), ("u:v",)
-    )
+    rules, trip_names = Rules(gaps, unknown_nodes, parallel), trip_columns.as_names(trip)
+    lists = vocabulary([*LINKS, *NODES, *EITHER], link, node)
+    ids = lists | vocabulary([*TRIP, trip_producers.IDS], *trip_names)
+    others = vocabulary([*ORDER, trip_producers.OTHERS], order)
+    expected = Expected(ids, others, ("paths", "trips"), frozenset(lists), ENDS)
     with naming(path):
         if isinstance(path, pd.DataFrame) or layer or suffix_of(as_path(path)) in NOT_TEXT:
             table = read_table(path, expected, encoding, layer).reset_index(drop=True)
@@ -79,27 +71,89 @@ def read_paths(
             table = _read_text_table(path, network, expected, encoding)
         if not len(table):
             raise InputError("There are no paths in it.")
-        cells, are_nodes = _take_ids(table, link, node)
-        trip_column = find_column(table, _TRIP, "trip", trip)
-        if trip_column is None:
-            trip_ids = pd.RangeIndex(1, len(table) + 1)
-        else:
-            trip_ids = clean_ids(table.pop(trip_column), f"Column {trip_column!r}")
-        split = split_ids(cells, is_known, trip_ids.is_unique)
-        if split is None and trip_column is None and len(table) > 1 and cells.name is not None:
-            raise InputError(
-                "Found no column that says which trip each row belongs to. "
-                f"Name it with trip=. {columns.listing([cells.name, *table])}"
-            )
-        if split is None:
-            start, flat, trips = _gather_rows(table, trip_ids, cells, order)
-        else:
-            start, flat, trips = starts_of(split[0]), split[1], table.set_axis(trip_ids)
-        steps = (steps_from_nodes if are_nodes else steps_from_links)(
-            network, start, flat, keeps_gaps(gaps)
+        layout = trip_producers.recognise(table)
+        layout = replace(
+            layout,
+            trip=trip_names or layout.trip,
+            link=link if link is not None or node else layout.link,
+            order=layout.order if order is None else [order],
         )
+        found, trips = _steps_and_trips(table, network, layout, node, rules)
         trips = columns.make_room(trips, ["trip_id"], "other_")
-        return build_paths(network, steps, trips, origin, destination, weights, on_error)
+        return build_paths(network, found, trips, origin, destination, weights, on_error)
+
+
+def _steps_and_trips(
+    table: pd.DataFrame, network: Network, layout: Layout, node: str | bool, rules: Rules
+) -> tuple[Steps, pd.DataFrame]:
+    network_ways = cache(lambda: ways.Ways(network))
+
+    def is_known(ids: pd.Index) -> Flags:
+        known = (network._link_indices(ids) >= 0) | (network._node_indices(ids) >= 0)
+        if not known.all():
+            tail, head = steps.node_pairs(network, ids) or (-1, -1)
+            known |= ((tail >= 0) & (head >= 0)) | (network_ways().find(ids) >= 0)
+        return known
+
+    def resolve(start: Ints, ids: pd.Index, rules: Rules, ends: Ends | None = None) -> Steps:
+        if are_nodes:
+            return steps.steps_from_nodes(network, start, ids, rules)
+        n_links = (network._link_indices(ids[:1000]) >= 0).sum()
+        if plain(cells.name) in ways.NAMES.split():
+            n_links = 0  # if the network has ways at all
+        if 2 * n_links < len(ids[:1000]) and (network_ways().find(ids[:1000]) >= 0).sum() > n_links:
+            return network_ways().steps(start, ids, rules)
+        return steps.steps_from_links(network, start, ids, rules, ends)
+
+    cells, are_nodes = trip_columns.take_ids(table, layout.link, node)
+    cells = without_type_names(cells)
+    if layout.not_trip is not None and layout.not_trip not in layout.trip:
+        del table[layout.not_trip]
+    numbers = np.arange(1, len(table) + 1) if layout.trip_numbers is None else layout.trip_numbers
+    trip_ids, named_by = trip_columns.take_trip_ids(table, layout.trip) or (pd.Index(numbers), [])
+    one_row_each = trip_ids[cells.notna().to_numpy()].is_unique
+    split = split_ids(cells, is_known, one_row_each or layout.row_per_trip)
+    if split is None and layout.row_per_trip:
+        split = cells.notna().to_numpy(np.int64), as_index(cells.dropna())
+    if split is not None:
+        return resolve(starts_of(split[0]), split[1], rules), table.set_axis(trip_ids)
+
+    is_row_number = [plain(name) for name in named_by] == ["id"] and trip_ids.is_unique
+    is_row_number &= not layout.trip and not plain(cells.name).endswith(("s", "path", "route"))
+    is_unnamed = is_row_number or (not named_by and layout.trip_numbers is None)
+    if is_unnamed and len(table) > 1 and cells.name is not None:
+        raise InputError(
+            "Found no column that says which trip each row belongs to. "
+            f"Name it with trip=. {columns.listing([*named_by, cells.name, *table])}"
+        )
+    steps.check_size(len(table))
+    trip, distinct = pd.factorize(trip_ids)
+    rows, used = trip_columns.in_travel_order(table, trip_ids, trip, cells, layout.order)
+    rows, n_blank = _rows_with_ids(rows, trip, cells, None if are_nodes else layout.end_marks)
+    if n_blank:
+        warn(
+            f"Skipped {n_blank:,} rows without a {'node' if are_nodes else 'link'}, which map "
+            "matchers write for points that they could not place."
+        )
+    ends, names = None, [layout.from_node] if layout.from_node else []
+    if names := names or list(next(iter(columns.find_pairs(table, ENDS)), ())):
+        nodes = [network._node_indices(table[name].iloc[rows]) for name in names]
+        ends = Ends(nodes[0], nodes[1] if len(nodes) > 1 else np.full(len(rows), -1))
+    trips = trip_columns.trip_table(table, trip, [*used, *names]).set_axis(distinct)
+    start = starts_of(np.bincount(trip[rows], minlength=len(distinct)))
+    found = resolve(start, as_index(cells.iloc[rows]), replace(rules, from_rows=True), ends)
+    blanks = f"Rows where a {'node' if are_nodes else 'link'} id is blank may have left gaps."
+    return replace(found, hint=lambda: found.hint() or blanks * bool(n_blank)), trips
+
+
+def _rows_with_ids(
+    rows: Ints, trip: Ints, cells: pd.Series, end_marks: Flags | None
+) -> tuple[Ints, int]:
+    """(the rows that hold an id, how many blank ones there are in trips that have any id)."""
+    blank = cells.isna().to_numpy()
+    filled = ~blank if end_marks is None else ~blank & ~end_marks
+    has_ids = np.bincount(trip, filled) > 0
+    return rows[filled[rows]], int((blank & has_ids[trip]).sum())
 
 
 def _read_text_table(
@@ -132,83 +186,3 @@ def _without_end_marks(line: str) -> str:
     # Matched on the reversed line, which takes linear time.
     marks = re.match(r'(?:(?:0+\.)?1-"?(?:[\s,;|_"]+|$))*', line[::-1])
     return line[: len(line) - marks.end()] if marks else line
-
-
-def _take_ids(table: pd.DataFrame, link: str | None, node: str | bool) -> tuple[pd.Series, bool]:
-    """Move the column of ids out of the table, and tell whether they are nodes."""
-    if link is not None and isinstance(node, str):
-        raise InputError("Give link= or node=, not both.")
-    if list(table) == [None]:
-        return table.pop(table.columns[0]), bool(node)
-    if node:
-        given = node if isinstance(node, str) else link
-        searches = [([*_NODES, *_EITHER, *_LINKS], "node", given)]
-    else:
-        searches = [
-            (list(_LINKS), "link", link),
-            (list(_NODES), "node", None),
-            (list(_EITHER), "link", None),
-        ]
-    edge = [find_column(table, [name]) for name in ("u", "v", "key")]
-    for tiers, keyword, given in searches:
-        if (column := find_column(table, tiers, keyword, given)) is not None:
-            return table.pop(column), keyword == "node"
-        if not node and None not in edge:
-            parts = (table.pop(name).tolist() for name in edge)
-            return pd.Series(as_index(zip(*parts, strict=True)), name="u, v, key"), False
-    raise InputError(
-        f"Found no column of ids. Name it with link= or node=. {columns.listing(table)}"
-    )
-
-
-def _gather_rows(
-    table: pd.DataFrame, trip_ids: pd.Index, cells: pd.Series, order: str | None
-) -> tuple[Ints, pd.Index, pd.DataFrame]:
-    """(start, ids, trips) from a row for each link. Trips come in order of first appearance."""
-    trip, distinct = pd.factorize(trip_ids)
-    varying = [name for name in table if _varies(table[name], trip)]
-    order = find_column(table if order is not None else varying, _ORDER, "order", order)
-    if order is not None:
-        rows = np.lexsort((_positions(table[order], trip_ids), trip))
-    else:
-        rows = np.argsort(trip, kind="stable")
-        if len(resumed := np.flatnonzero(np.diff(trip) < 0)):
-            warn(
-                f"The rows of trip {trip_ids[resumed[0] + 1]} are not together. Each trip's rows "
-                "were taken in the file's order; name a column of positions with order=."
-            )
-    if unused := [repr(name) for name in varying if name != order]:
-        warn(
-            f"Columns that vary within a trip are not kept as trip attributes: {', '.join(unused)}."
-        )
-    trips = table.drop(columns=varying).groupby(trip).first().set_axis(distinct)
-    # A trip whose only row has no id is an empty match.
-    counts = np.bincount(trip)
-    rows = rows[~(cells.isna().to_numpy() & (counts[trip] == 1))[rows]]
-    start = starts_of(np.bincount(trip[rows], minlength=len(counts)))
-    return start, as_index(cells.iloc[rows]), trips
-
-
-def _varies(column: pd.Series, trip: Ints) -> bool:
-    """Whether a trip has two values. Blank cells do not count."""
-    try:
-        codes, _ = pd.factorize(column)
-    except TypeError:
-        codes, _ = pd.factorize(column.astype(str))
-    trip, codes = trip[codes >= 0], codes[codes >= 0]
-    one_value = np.empty(trip.max(initial=0) + 1, codes.dtype)
-    one_value[trip] = codes
-    return bool((one_value[trip] != codes).any())
-
-
-def _positions(column: pd.Series, trip_ids: pd.Index) -> np.ndarray:
-    positions = pd.to_numeric(column, errors="coerce")
-    if positions.isna().all():
-        positions = pd.to_datetime(column, errors="coerce", format="ISO8601", utc=True)
-    if (unknown := (positions.isna() | column.isna()).to_numpy()).any():
-        row = unknown.argmax()
-        raise InputError(
-            f"Column {column.name!r} has {str(column.iloc[row])!r} in trip {trip_ids[row]}. "
-            "Give each row a number, or a time such as 2024-05-31 08:30:00."
-        )
-    return pd.to_numeric(positions).to_numpy()

@@ -14,14 +14,21 @@ from glrl_fast.trips.steps import GAP, Steps
 REASONS = {
     "empty": ("no links", "match them again"),
     "unknown link": ("an unknown link id", "use the network that they were matched to"),
-    "unknown node": ("an unknown node id", "use the network that they were matched to"),
+    "unknown node": (
+        "an unknown node id",
+        'use their own network, or pass unknown_nodes="skip" if this one is simplified',
+    ),
     "gap": ("a gap", 'pass gaps="keep", or fill in the missing links'),
     "impassable gap": ("a gap that no path bridges", "mend the network, or split the trip there"),
     "one-way": ("a step against a one-way street", "add that direction to the network"),
     "wrong direction": ("a link in the wrong direction", "use the other direction's id"),
     "banned turn": ("a banned turn", "lift the ban"),
     "centroid": ("a step through a centroid", "split the trip there, or change centroids="),
-    "parallel links": ("nodes that are ambiguous between parallel links", "give link ids"),
+    "parallel links": (
+        "nodes that are ambiguous between parallel links",
+        'give link ids, or pass parallel="shortest"',
+    ),
+    "ambiguous ways": ("ways that several paths fit", "give node ids or link ids"),
     "wrong destination": ("a last link that may not stop", "correct the destination"),
 }
 

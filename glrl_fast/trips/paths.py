@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,10 @@ from glrl_fast.network.network import Network
 from glrl_fast.support import arguments, columns
 from glrl_fast.support.arrays import Floats, Ints, expand, owners, starts_of, take_runs
 from glrl_fast.support.csv_writing import write_table
-from glrl_fast.support.ids import as_index, unique_ids
+from glrl_fast.support.ids import as_index, clean_ids, unique_ids
 from glrl_fast.trips import cleaning, detours
 from glrl_fast.trips.faults import find_faults, report_faults
-from glrl_fast.trips.steps import GAP, Steps, steps_from_links, steps_from_nodes
+from glrl_fast.trips.steps import GAP, Rules, Steps, check_size, steps_from_links, steps_from_nodes
 
 # (set_of_path, set_start, set_links)
 StopSets = tuple[Ints, Ints, Ints]
@@ -72,6 +73,8 @@ class Paths:
         on_error: str = "raise",
         node: bool = False,
         gaps: str = "error",
+        unknown_nodes: str = "error",
+        parallel: str = "error",
     ) -> "Paths":
         """Paths from lists of link ids, or from a dict or Series of such lists by trip id.
 
@@ -82,17 +85,22 @@ class Paths:
         on_error: "drop" leaves out faulty paths, and lists them in `dropped`.
         node: the lists hold node ids.
         gaps: "keep" accepts links that do not join, if some path leads from one to the other.
+        unknown_nodes: "skip" passes over nodes that the network lacks, as after simplification.
+        parallel: "shortest" takes the shortest link where several join two of a path's nodes.
         """
+        rules = Rules(gaps, unknown_nodes, parallel)
         if isinstance(sequences, dict):
             sequences = pd.Series(list(sequences.values()), as_index(sequences), dtype=object)
         if isinstance(sequences, pd.Series) and trips is None:
             trips = pd.DataFrame(index=sequences.index)
         elif isinstance(sequences, pd.Series) and isinstance(trips, pd.DataFrame):
             sequences = _in_trip_order(sequences, _trips_table(trips, len(sequences)))
-        lists = [_as_list(sequence) for sequence in _as_list(sequences)]
+        sequences = _as_list(sequences)
+        check_size(sum(map(length_hint, sequences)))
+        lists = [_as_list(sequence) for sequence in sequences]
         start = starts_of(np.array([len(ids) for ids in lists], np.int64))
         resolve = steps_from_nodes if node else steps_from_links
-        steps = resolve(network, start, as_index(chain.from_iterable(lists)), keeps_gaps(gaps))
+        steps = resolve(network, start, as_index(chain.from_iterable(lists)), rules)
         return build_paths(network, steps, trips, origin, destination, weights, on_error)
 
     @classmethod
@@ -120,7 +128,7 @@ class Paths:
             start,
             np.where(known, links.astype(np.int32), -1),
             lambda step: ("unknown link", f"network.links has no row {links[step]}"),
-            keep_gaps=keeps_gaps(gaps),
+            keep_gaps=Rules(gaps).keep_gaps,
         )
         return build_paths(network, steps, trips, origin, destination, weights)
 
@@ -248,6 +256,7 @@ class Paths:
                 f"Select paths by a mask of {len(self):,} booleans or by positions: {error}."
             ) from error
         counts = np.diff(self._start)[rows]
+        check_size(counts.sum())
         steps = expand(self._start[rows], counts)
         links, turns = self._link_index[steps], self._turn_index[steps]
         return self._with_walks(rows, starts_of(counts), links, turns)
@@ -290,11 +299,6 @@ class Paths:
         return bool(complete.all() and (topology.head[links] == node[owners(start)]).all())
 
 
-def keeps_gaps(gaps: str) -> bool:
-    arguments.one_of(gaps, "gaps", ("error", "keep"))
-    return gaps == "keep"
-
-
 def _indexer(which: Any) -> Ints:
     array = np.ravel(which)
     return array if len(array) else array.astype(int)
@@ -312,7 +316,7 @@ def build_paths(
     """Check every path, and refuse or drop the faulty ones."""
     if on_error not in ("raise", "drop"):
         raise InputError(f'on_error must be "raise" or "drop", not {on_error!r}.')
-    table = _trips_table(trips, len(steps.start) - 1)
+    table = _trips_table(trips, len(steps.start) - 1, np.diff(steps.start) > 0)
     weights = _weights(weights, table)
     start, links = steps.start, steps.links.astype(np.int32)
     turns, faults = find_faults(network, steps)
@@ -347,7 +351,8 @@ def _in_trip_order(values: Any, trips: pd.DataFrame) -> Any:
     return values.reindex(trips.index) if by_trip else values
 
 
-def _trips_table(trips: Any, n_paths: int) -> pd.DataFrame:
+def _trips_table(trips: Any, n_paths: int, has_links: Any = slice(None)) -> pd.DataFrame:
+    """Paths without links may share an id, as the 0 that FMM gives to all that it cannot match."""
     if trips is None:
         return pd.DataFrame(index=pd.RangeIndex(n_paths, name="trip_id"))
     table = columns.as_table(trips, "trips")
@@ -355,8 +360,9 @@ def _trips_table(trips: Any, n_paths: int) -> pd.DataFrame:
         raise InputError(
             f"trips has {len(table):,} rows for {n_paths:,} paths. Give one row for each path."
         )
-    ids = table.pop("trip_id") if "trip_id" in table else table.index
-    return table.set_axis(unique_ids(ids, "trip", "Give each trip its own id."))
+    ids = clean_ids(table.pop("trip_id") if "trip_id" in table else table.index, "The trip id")
+    unique_ids(ids[has_links], "trip", "Give each trip its own id, or name it by several columns.")
+    return table.set_axis(ids.rename("trip_id"))
 
 
 def _weights(weights: Any, trips: pd.DataFrame) -> Floats:

@@ -3,7 +3,9 @@
 from glrl_fast.cli.flags.option import Option, end
 
 PATHS = (
-    Option("--trip-column", "trip", "NAME", "column of trip ids"),
+    Option(
+        "--trip-column", "trip", "NAME[,NAME]", "column of trip ids, or several that name a trip"
+    ),
     Option("--path-link-column", "link", "NAME", "column of link ids"),
     Option("--path-node-column", "node", "NAME", "column of node ids"),
     Option("--node-paths", "node", "", "the usual column holds node ids", True),
@@ -13,5 +15,7 @@ PATHS = (
     end("destination", "link lets travellers stop on the last link only (default: node)"),
     Option("--drop-faulty", "on_error", "", "go on without the faulty trips", "drop"),
     Option("--keep-gaps", "gaps", "", "accept links that do not join, as from sparse GPS", "keep"),
+    Option("--skip-unknown-nodes", "unknown_nodes", "", "as on a simplified network", "skip"),
+    Option("--shortest-parallel", "parallel", "", "of links between two nodes", "shortest"),
     Option("--paths-layer", "layer", "NAME", "sheet or layer of the paths"),
 )
