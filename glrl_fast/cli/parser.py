@@ -38,7 +38,7 @@ To try it on generated data:
 Exit status: 0 done, 1 not converged, 2 bad input.
 """
 _FILES = {
-    "network": "link table, folder (GMNS, or link.csv and node.csv), TNTP, GIS or GraphML file",
+    "network": "link table, folder (GMNS), .osm.pbf, TNTP, GIS, GraphML, MATSim or SUMO file",
     "paths": "observed trips, with a row per link or a row per trip",
     "demand": "table of origin, destination and flow, or a TNTP trips file",
 }

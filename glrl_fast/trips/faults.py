@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from glrl_fast.engine.reachability import Components, Journeys
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network.network import Network
@@ -68,6 +67,8 @@ def _bridged(topology: Topology, left: Ints, entered: Ints) -> Flags:
     """Whether some path leads from each link to the other, which it does not join."""
     if not len(left):
         return np.zeros(0, bool)
+    from glrl_fast.engine.reachability import Components, Journeys  # loads Numba
+
     components = topology.derived(Components)
     part = components.of_link[left]
     bridged = components.is_cyclic[part]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from operator import length_hint
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,11 @@ from glrl_fast.support import arguments, columns
 from glrl_fast.support.arrays import Floats, Ints, expand, owners, starts_of, take_runs
 from glrl_fast.support.csv_writing import write_table
 from glrl_fast.support.ids import as_index, clean_ids, unique_ids
-from glrl_fast.trips import cleaning, detours
 from glrl_fast.trips.faults import find_faults, report_faults
 from glrl_fast.trips.steps import GAP, Rules, Steps, check_size, steps_from_links, steps_from_nodes
+
+if TYPE_CHECKING:  # reading paths does not wait for Numba, which these load
+    from glrl_fast.trips.detours import Walks
 
 # (set_of_path, set_start, set_links)
 StopSets = tuple[Ints, Ints, Ints]
@@ -147,10 +149,12 @@ class Paths:
         return int(np.count_nonzero(self._turn_index == GAP))
 
     @property
-    def _walks(self) -> detours.Walks:
+    def _walks(self) -> "Walks":
+        from glrl_fast.trips.detours import Walks
+
         topology = self.network._topology
         steps = self._start, self._link_index, self._turn_index
-        return detours.Walks(*steps, topology.tail, topology.head)
+        return Walks(*steps, topology.tail, topology.head)
 
     def inspect(self) -> pd.DataFrame:
         """A row per trip, with what real trips hold and a model may not expect.
@@ -162,6 +166,8 @@ class Paths:
         gaps: the places where one link does not lead into the next.
         spurs: the links that are followed at once by one back, at any depth; see `clean`.
         """
+        from glrl_fast.trips import detours
+
         return pd.DataFrame(detours.count(self.network._topology, self._walks), self.trips.index)
 
     def clean(self, spurs: bool = True, loops: bool = False, round_trips: bool = True) -> "Paths":
@@ -173,6 +179,8 @@ class Paths:
 
         A detour that gets round a banned turn stays.
         """
+        from glrl_fast.trips import cleaning
+
         kinds = ["spurs"] * bool(spurs) + ["loops"] * bool(loops)
         topology, keep_last = self.network._topology, self._stops is not None
         walks, rows = cleaning.clean(
