@@ -1,7 +1,8 @@
 """Solvers that score 16 destinations at a time, and pass what they cannot score down a chain."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator
+from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,51 @@ class Scorer(Protocol):
         """Call `choices.score_block` on the pending blocks, and return ∂LL/∂utility for those that
         it accepts (None for nothing). Raise InfeasibleError if there is no value function.
         """
+
+
+Link = TypeVar("Link", bound=Scorer)
+
+
+def blank_tally(
+    observations: Observations,
+    coefficients: Floats,
+    state_weight: Floats,
+    wants_gradient: bool,
+    workspace: Workspace,
+) -> Tally:
+    """With every block pending, and r = 1."""
+    n_slots = observations.states.slot_attributes.shape[1]
+    return Tally(
+        coefficients, 1.0, wants_gradient, False, state_weight,
+        np.ones(observations.n_blocks, bool), np.zeros(observations.n_blocks),
+        workspace.buffer("terms", len(state_weight)),
+        workspace.buffer("slot weights", n_slots), workspace.buffer("slot pulls", n_slots),
+        np.zeros((observations.n_groups, len(coefficients) + 2)),
+    )  # fmt: skip
+
+
+def score_all(
+    scorers: Iterable[Scorer], utility: Utility, gamma: float, tally: Tally, workspace: Workspace
+) -> Iterator[tuple[str, Utility | None]]:
+    """Go down the chain, and yield the name and result of each scorer that accepts some block."""
+    n_pending = len(tally.pending)
+    for scorer in scorers:
+        by_utility = scorer.score(utility, gamma, tally, workspace)
+        if tally.pending.sum() < n_pending:
+            yield scorer.name, by_utility
+        if not (n_pending := tally.pending.sum()):
+            return
+    raise InfeasibleError  # even the logarithms overflowed
+
+
+def first_finite(scorers: list[Link], evaluate: Callable[[list[Link]], Evaluation]) -> Evaluation:
+    """Evaluate with the whole chain and, if that overflows, with its last scorer alone."""
+    with np.errstate(all="ignore"):  # overflow is found by its results
+        for chain in (scorers, scorers[-1:]):
+            result = evaluate(chain)
+            if np.isfinite(result.value) and np.isfinite(result.gradient).all():
+                return result
+    raise InfeasibleError
 
 
 class Weights(NamedTuple):
@@ -69,12 +115,10 @@ class BlockSolver(Solver):
     def evaluate(
         self, point: Point, weights: Weights, workspace: Workspace, gradient: bool, per_path: bool
     ) -> Evaluation:
-        with np.errstate(all="ignore"):  # overflow is found by its results
-            for scorers in (self.scorers, self.scorers[-1:]):
-                result = self._evaluate(scorers, point, weights, workspace, gradient, per_path)
-                if np.isfinite(result.value) and np.isfinite(result.gradient).all():
-                    return result
-        raise InfeasibleError
+        return first_finite(
+            self.scorers,
+            lambda scorers: self._evaluate(scorers, point, weights, workspace, gradient, per_path),
+        )
 
     def _evaluate(
         self,
@@ -87,26 +131,15 @@ class BlockSolver(Solver):
     ) -> Evaluation:
         beta, mu, mu_g, gamma, _ = point
         observations, n_terms = self.observations, len(beta)
-        n_slots, power = observations.states.slot_attributes.shape[1], gamma * mu / mu_g
-        tally = Tally(
-            mu * beta, power, wants_gradient, self.problem.scales_vary, weights.by_state,
-            np.ones(observations.n_blocks, bool), np.zeros(observations.n_blocks),
-            workspace.buffer("terms", len(weights.by_state)),
-            workspace.buffer("slot weights", n_slots), workspace.buffer("slot pulls", n_slots),
-            np.zeros((observations.n_groups, n_terms + 2)),
-        )  # fmt: skip
+        power = gamma * mu / mu_g
+        tally = blank_tally(observations, mu * beta, weights.by_state, wants_gradient, workspace)
+        tally = tally._replace(power=power, wants_power_gradient=self.problem.scales_vary)
         utility = self.problem.design.utility(mu_g * beta, self._usable)
-        through_values, used, n_pending = np.zeros(n_terms), [], observations.n_blocks
-        for scorer in scorers:
-            by_utility = scorer.score(utility, gamma, tally, workspace)
+        through_values, used = np.zeros(n_terms), []
+        for name, by_utility in score_all(scorers, utility, gamma, tally, workspace):
+            used.append(name)
             if by_utility is not None:
                 through_values += self.problem.design.gradient(by_utility)
-            if tally.pending.sum() < n_pending:
-                used.append(scorer.name)
-            if not (n_pending := tally.pending.sum()):
-                break
-        else:
-            raise InfeasibleError  # even the logarithms overflowed
 
         sums = tally.gradient.sum(axis=0)
         by_power, by_gamma = sums[n_terms:]

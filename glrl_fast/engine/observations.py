@@ -4,16 +4,29 @@ Neighbouring destinations form *blocks* of LANES, which are solved together, one
 Blocks form *groups*, the unit of work for a thread. A *state* is a choice that someone faced: a
 link (or an origin) and a destination. An *entry* is a value of z that some state needs. A *slot*
 holds the attributes of one option, and is shared by a group's states on the same link.
+
+Only choices that were seen count. So a state after a gap has no z of its own, since its link was
+not seen to be chosen, and a state before a gap has nothing but that z.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.problem import Trips
+from glrl_fast.engine.gaps import least_positions
+from glrl_fast.engine.problem import GAP, Trips
 from glrl_fast.engine.runtime.simd import LANES
 from glrl_fast.engine.topology import Topology
-from glrl_fast.support.arrays import Floats, Ints, distinct, expand, owners, starts_of, take_runs
+from glrl_fast.support.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    distinct,
+    expand,
+    owners,
+    starts_of,
+    take_runs,
+)
 
 # Groups depend on the data alone, so that sums come out the same on any number of threads.
 MOST_GROUPS = 32
@@ -36,8 +49,8 @@ class Stops(NamedTuple):
 class States(NamedTuple):
     group_start: Ints  # (groups + 1,) into blocks
     block_start: Ints  # (blocks + 1,) into states
-    own_entry: Ints  # (states,) z of the state's link, within its block; −1 at an origin
-    may_stop: Ints  # (states,)
+    own_entry: Ints  # (states,) z of the state's link, within its block, or −1
+    may_stop: Ints  # (states,) also before a gap, which makes the sum over the options 1
     first_slot: Ints  # (states,)
     option_start: Ints  # (states + 1,) into option_entry
     option_entry: Ints  # within the block
@@ -67,10 +80,39 @@ def _key(*digits: Ints) -> Ints:
     return key
 
 
+class _Steps(NamedTuple):
+    """The visits to states: each path's origin, then its links."""
+
+    start: Ints  # (paths + 1,)
+    visit: Ints  # into Trips.link; an origin has its first link's
+    on_link: Flags
+    was_chosen: Flags  # its link, not after a gap
+    chooses: Flags  # not before a gap
+
+    @staticmethod
+    def of(trips: Trips, telescopes: bool) -> "_Steps":
+        first, was_chosen = trips.start[:-1], trips.turn != GAP
+        chooses = np.append(was_chosen[1:], True)
+        chooses[trips.start[1:] - 1] = True
+        links = np.flatnonzero(was_chosen != chooses if telescopes else was_chosen | chooses)
+        origins = first[was_chosen[first]]
+        before = np.searchsorted(links, origins)
+        visit = np.insert(links, before, origins)
+        on_link = np.insert(np.ones(len(links), bool), before, False)
+        return _Steps(
+            np.searchsorted(visit, trips.start),
+            visit,
+            on_link,
+            on_link & was_chosen[visit],
+            ~on_link | chooses[visit],
+        )
+
+
 class Observations:
     """`locality` (links,) is near for links that are near.
 
-    If the likelihood `telescopes`, the terms of a path's links cancel and only its origin is kept.
+    If the likelihood `telescopes`, the terms of a path's links cancel, except at the ends of gaps.
+    A path whose first turn is GAP has no origin.
     """
 
     def __init__(
@@ -81,7 +123,7 @@ class Observations:
         telescopes: bool,
         blocks_per_group: int,
     ) -> None:
-        n_links, n_paths, max_links = topology.n_links, len(trips.destination), trips.max_links
+        n_links, max_links = topology.n_links, trips.max_links
         by_rank = np.argsort(
             np.minimum.reduceat(locality[trips.stop_link], trips.stop_start[:-1]), kind="stable"
         )
@@ -94,22 +136,23 @@ class Observations:
         self.group_of_block = owners(group_start)
         block_of_path, lane_of_path = np.divmod(np.argsort(by_rank)[trips.destination], LANES)
 
-        # Steps: each path's origin, then its links.
-        self.step_start = np.arange(n_paths + 1) + (0 if telescopes else trips.start)
-        path = owners(self.step_start)
-        links_behind = np.arange(len(path)) - self.step_start[path]
-        link = trips.link[trips.start[path] + np.maximum(links_behind - 1, 0)].astype(np.int64)
+        steps = _Steps.of(trips, telescopes)
+        self.step_start, path = steps.start, owners(steps.start)
+        link = trips.link[steps.visit].astype(np.int64)
         origin = topology.tail[link] if trips.chooses_first_link else link
-        place = np.where(links_behind == 0, n_links + origin, link)
+        place = np.where(steps.on_link, link, n_links + origin)
         stage = np.ones_like(link)  # of the options
         if max_links is not None:
-            stage = max_links[trips.destination[path]] - links_behind
+            position = least_positions(topology, trips.start, trips.link, trips.turn)
+            stage = max_links[trips.destination[path]] - position[steps.visit] * steps.on_link
+        gap_sides = np.int8(2) * steps.was_chosen + steps.chooses
         kept, state_of_step = distinct(
-            block_of_path[path], _key(stage, place, lane_of_path[path], trips.kind[path])
+            block_of_path[path], _key(stage, place, lane_of_path[path], trips.kind[path], gap_sides)
         )
         self.state_of_step = state_of_step.astype(np.int32)
         path, link, place, stage = path[kept], link[kept], place[kept], stage[kept]
         block, lane, on_link = block_of_path[path], lane_of_path[path], place < n_links
+        was_chosen, chooses = steps.was_chosen[kept], steps.chooses[kept]
 
         move_start, move_link = topology.moves(trips.chooses_first_link)
         n_moves = move_start[place + 1] - move_start[place]
@@ -126,10 +169,10 @@ class Observations:
                 attribute, move_link[slot_move], slot_turn, slot_path
             )
 
-        n_options = np.where(stage > 0, n_moves, 0)  # on a prism's last link one can only stop
+        n_options = n_moves * (chooses & (stage > 0))  # on a prism's last link one can only stop
         option_start = starts_of(n_options)
-        state = np.concatenate([owners(option_start), np.flatnonzero(on_link)])
-        needed = np.concatenate([move_link[expand(move_start[place], n_options)], link[on_link]])
+        state = np.concatenate([owners(option_start), np.flatnonzero(was_chosen)])
+        needed = np.append(move_link[expand(move_start[place], n_options)], link[was_chosen])
         needed_stage = stage[state]
         needed_stage[option_start[-1] :] += max_links is not None
         kept, entry = distinct(block[state], _key(needed_stage, needed, lane[state]))
@@ -144,13 +187,13 @@ class Observations:
         entry_start = starts_of(np.bincount(block[state[kept]]))
         entry = (entry - entry_start[block[state]]).astype(np.int32)
         own_entry = np.full(len(path), -1, np.int32)
-        own_entry[on_link] = entry[option_start[-1] :]
+        own_entry[was_chosen] = entry[option_start[-1] :]
 
         self.states = States(
             group_start,
             starts_of(np.bincount(block)),
             own_entry,
-            on_link & trips.may_stop(trips.destination[path], link, n_links),
+            ~chooses | (on_link & trips.may_stop(trips.destination[path], link, n_links)),
             first_slot[share_of_state],
             option_start,
             entry[: option_start[-1]].copy(),

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from glrl_fast.engine import solvers
-from glrl_fast.engine.problem import Trips
+from glrl_fast.engine.gaps import least_positions
+from glrl_fast.engine.problem import GAP, Trips
 from glrl_fast.engine.solver import Solver
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network.network import Network
+from glrl_fast.specification import gaps
 from glrl_fast.specification.attributes import Attribute
 from glrl_fast.specification.model import Specification
 from glrl_fast.support import arguments
@@ -38,6 +40,7 @@ def check_paths(model: Specification, paths: Paths) -> None:
             "The paths belong to a network with other links or turns than the model's. "
             "Read or build them with the model's network."
         )
+    gaps.require_treatment(model, paths)
     for attribute in model.attributes[len(model.global_utility) :]:
         for column in set(attribute.columns).difference(attribute.trip_columns) & set(paths.trips):
             warn(
@@ -71,7 +74,8 @@ def length_limits(model: Specification, paths: Paths, fitted: Mapping[Any, int])
     """The most links allowed, for each path. `fitted` holds an earlier fit's observed limits."""
     if model.max_links is None:
         return None
-    lengths = np.diff(paths._start)
+    steps = paths._start, paths._link_index, paths._turn_index
+    lengths = least_positions(model.network._topology, *steps)[paths._start[1:] - 1]
     if model.max_links == "observed":
         longest = pd.Series(lengths).groupby(paths._stop_sets()[0]).transform("max")
         limits = np.array(
@@ -124,5 +128,6 @@ def null_log_likelihoods(topology: Topology, trips: Trips) -> Any:
     destination = np.repeat(trips.destination, np.diff(trips.start))
     options = np.diff(topology.turn_start)[trips.link]
     options += trips.may_stop(destination, trips.link, topology.n_links)
+    options[np.flatnonzero(trips.turn == GAP) - 1] = 1  # that choice was not seen
     first_options = np.diff(trips.first_links(topology)[0])
     return -np.add.reduceat(np.log(options), trips.start[:-1]) - np.log(first_options)

@@ -7,6 +7,7 @@ from glrl_fast.engine.solvers.discounted import Discounted
 from glrl_fast.engine.solvers.lu_links import LinkLU
 from glrl_fast.engine.solvers.lu_nodes import NodeLU
 from glrl_fast.engine.solvers.prism import Prism
+from glrl_fast.engine.solvers.unseen import Unseen, UnseenOverNodes
 from glrl_fast.errors import InputError
 from glrl_fast.support import arguments
 
@@ -17,6 +18,8 @@ SOLVERS: tuple[type[Solver], ...] = (
     Cholesky,
     Discounted,
     Prism,
+    UnseenOverNodes,
+    Unseen,
 )
 
 
@@ -24,9 +27,8 @@ def handling(features: frozenset[str]) -> list[type[Solver]]:
     """The solvers for a model with these keywords; at least one."""
     able = [solver for solver in SOLVERS if features <= solver.handles.keys()]
     if not able:
-        raise InputError(
-            f"No model combines {' and '.join(sorted(features))}. Leave one of them out."
-        )
+        remedy = "Leave one of them out" + ', or use unseen="skip"' * ("unseen" in features)
+        raise InputError(f"No model combines {' and '.join(sorted(features))}. {remedy}.")
     return able
 
 

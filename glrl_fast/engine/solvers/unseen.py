@@ -1,0 +1,237 @@
+"""Plain recursive logit for records with gaps, summed over every way across each gap.
+
+A link a goes unseen with probability h_s(a), where s is 1 if the link before it did. With
+D = diag(h₁) and x_v = (I − M D)⁻¹ e_v, the unseen ways from link u to link v weigh
+
+    G(u, v) = Σ_a M[u, a]·h₀(a)·x_v(a) / h₁(v)
+
+That sum is the denominator of a choice at u by someone bound for v, in a model whose utility is
+greater by log h₁. So the gaps' ends are scored as destinations are, on a second factor.
+"""
+
+from collections.abc import Iterator
+from copy import copy
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine import blocks
+from glrl_fast.engine.design import Utility, combined, projected
+from glrl_fast.engine.direct.assembly import LinkSystem, turn_weights, utility_gradient
+from glrl_fast.engine.direct.scoring import DirectScorer
+from glrl_fast.engine.observations import Observations
+from glrl_fast.engine.problem import GAP, Evaluation, Point, Problem, Trips
+from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.solver import Solver
+from glrl_fast.engine.solvers.lu_links import LinkLU
+from glrl_fast.engine.solvers.lu_nodes import NodeLU
+from glrl_fast.engine.topology import Topology
+from glrl_fast.engine.values import ValueFunctions
+from glrl_fast.errors import InputError
+from glrl_fast.support.arrays import Flags, Floats, Ints, owners
+
+
+class Gaps:
+    """log(G·h₁) for each pair of links (before, after)."""
+
+    def __init__(self, topology: Topology, before: Ints, after: Ints, threads: int) -> None:
+        ends, end_of_gap = np.unique(after, return_inverse=True)
+        as_trips = Trips(
+            start=np.arange(len(before) + 1),
+            link=before,
+            turn=np.full(len(before), GAP),
+            destination=end_of_gap,
+            stop_start=np.arange(len(ends) + 1),
+            stop_link=ends,
+            stops_at_nodes=False,
+            chooses_first_link=False,
+            kind=np.zeros(len(before), np.int64),
+            max_links=None,
+            attributes=[lambda link, turn, path: turn],  # to learn which turn each slot holds
+        )
+        self.topology, locality = topology, topology.derived(LinkSystem).head_row
+        self.observations = Observations(
+            topology, as_trips, locality, telescopes=True, blocks_per_group=LinkLU.blocks_per_group
+        )
+        self.observations.states.may_stop[:] = False  # even a gap from a link to itself hides some
+        self.slot_turn = self.observations.states.slot_attributes[0].astype(np.intp)
+        common = topology, self.observations, LinkSystem, threads
+        self.scorers = [
+            DirectScorer("gaps", *common),
+            DirectScorer("gaps in logs", *common, in_logs=True),
+        ]
+        _ = self.scorers[0].layout  # refuse a problem that is too large now, not during a fit
+
+    def weigh(self, gap_weights: Floats) -> Floats:
+        return -self.observations.state_weights(gap_weights)  # a state's term is −log(its sum)
+
+    def _on_slots(self, scorers: list[DirectScorer], log_weights: Floats) -> Iterator[DirectScorer]:
+        """Copies whose slots hold these weights, since other threads may be using the originals."""
+        observations = copy(self.observations)
+        observations.states = observations.states._replace(slot_attributes=log_weights[None])
+        for scorer in scorers:
+            _ = scorer.layout  # analysed once, on the original
+            own = copy(scorer)
+            own.observations = observations
+            yield own
+
+    def evaluate(
+        self,
+        utilities: list[Utility],
+        weights: Floats,
+        workspace: Workspace,
+        wants_gradient: bool,
+        scorers: list[DirectScorer],
+    ) -> Evaluation:
+        """`utilities` are of entering a gap, log(M·h₀), and of going on in it, log(M·h₁).
+
+        The gradient is by each of them on each turn, (2, turns), and `per_path` is by gap.
+        """
+        topology, observations, (entering, going_on) = self.topology, self.observations, utilities
+        on_turns = turn_weights(
+            topology, entering, True, workspace.buffer("entries", topology.n_turns)
+        )
+        chain = self._on_slots(scorers, on_turns.take(self.slot_turn))
+        tally = blocks.blank_tally(observations, np.ones(1), weights, wants_gradient, workspace)
+        by_turn, used = np.zeros((2, topology.n_turns * wants_gradient)), []
+        for name, by_utility in blocks.score_all(chain, going_on, 1.0, tally, workspace):
+            used.append(name)
+            if by_utility is not None:
+                by_turn[0] += np.bincount(self.slot_turn, tally.slot_pull, topology.n_turns)
+                by_turn[1] += by_utility.turn
+        by_gap = -tally.state_term.take(observations.state_of_step)
+        return Evaluation(float(tally.block_value.sum()), by_turn, by_gap, tuple(used))
+
+
+class Weights(NamedTuple):
+    """Path weights, carried to where an evaluation needs them."""
+
+    of_origins: blocks.Weights
+    attribute_totals: Floats  # (K,) over the turns that were seen
+    seen: Floats  # (2, links) how often each was seen though it might not have been, by s
+    ends_gap: Floats  # (links,)
+    of_gaps: Floats
+
+
+def _log_hiding(columns: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+    """log h and log(1 − h), each (2, links). The first two coefficients are the constants."""
+    logit = coefficients[:2, None] + combined(columns[2:], coefficients[2:])
+    shared = np.log1p(np.exp(-np.abs(logit)))
+    return np.minimum(logit, 0.0) - shared, np.minimum(-logit, 0.0) - shared
+
+
+class Unseen(Solver):
+    """A record's log-probability is that of its origin, which `plain` scores as a path of one
+    link, plus the utility of its turns, log(1 − h) of its inner links, and log G of its gaps.
+    """
+
+    name = "unseen"
+    handles: ClassVar[dict[str, str]] = {"unseen": "with unseen links"}
+    plain: ClassVar[type[LinkLU]] = LinkLU
+
+    def __init__(self, problem: Problem, trips: Trips, threads: int) -> None:
+        if not problem.follows_global:
+            raise InputError(
+                "unseen={…} needs plain recursive logit: no local_utility, and mu_g equal to mu. "
+                'Leave those out, or use unseen="skip", which suits every model.'
+            )
+        super().__init__(problem, trips, threads)
+        first, path = trips.start[:-1], owners(trips.start)
+        first_links = trips._replace(
+            start=np.arange(len(first) + 1), link=trips.link[first], turn=trips.turn[first]
+        )
+        self.origins = self.plain(problem, first_links, threads)
+        self.turn_attributes = self.path_attributes - self.origins.path_attributes
+
+        is_inner = np.ones(len(path), bool)
+        is_inner[first] = is_inner[trips.start[1:] - 1] = False
+        follows_gap, n_links = trips.turn == GAP, problem.topology.n_links
+        self.inner_path = path[is_inner]
+        self.inner_place = (follows_gap * n_links + trips.link)[is_inner]  # into (2, links)
+        self.gap_path, self.gap_end = path[follows_gap], trips.link[follows_gap]
+        self.gap_start = trips.link[np.flatnonzero(follows_gap) - 1]
+        self.gaps = None
+        if follows_gap.any():
+            self.gaps = Gaps(problem.topology, self.gap_start, self.gap_end, threads)
+
+    def weigh(self, path_weights: Floats) -> Weights:
+        weights, n_links = np.array(path_weights, float), self.problem.topology.n_links
+        by_gap = weights[self.gap_path]
+        seen = np.bincount(self.inner_place, weights[self.inner_path], 2 * n_links)
+        return Weights(
+            self.origins.weigh(weights),
+            projected(self.turn_attributes, weights),
+            seen.astype(float).reshape(2, -1),
+            np.bincount(self.gap_end, by_gap, n_links).astype(float),
+            self.gaps.weigh(by_gap) if self.gaps else by_gap,
+        )
+
+    def _cross(
+        self,
+        utility: Utility,
+        log_hidden: Floats,
+        weights: Floats,
+        workspace: Workspace,
+        gradient: bool,
+    ) -> Evaluation:
+        """`Gaps.evaluate`, with as much care as it takes."""
+        if self.gaps is None:
+            return Evaluation(0.0, np.zeros((2, self.problem.topology.n_turns)), np.empty(0), ())
+        utilities = [utility._replace(link=utility.link + row) for row in log_hidden]
+        evaluate = partial(self.gaps.evaluate, utilities, weights, workspace, gradient)
+        return blocks.first_finite(self.gaps.scorers, evaluate)
+
+    def _by_record(self, log_hidden: Floats, log_seen: Floats, by_gap: Floats) -> Floats:
+        """Each record's Σ log(1 − h) + Σ log G."""
+        n_paths = len(self.trips.destination)
+        return np.add(
+            np.bincount(self.inner_path, log_seen.take(self.inner_place), n_paths),
+            np.bincount(self.gap_path, by_gap - log_hidden[1, self.gap_end], n_paths),
+        )
+
+    def evaluate(
+        self, point: Point, weights: Weights, workspace: Workspace, gradient: bool, per_path: bool
+    ) -> Evaluation:
+        problem, coefficients = self.problem, point.mu * point.coefficients
+        origins = self.origins.evaluate(point, weights.of_origins, workspace, gradient, per_path)
+        log_hidden, log_seen = _log_hiding(problem.auxiliary_columns, point.auxiliary)
+        utility = problem.design.utility(coefficients, self.usable)
+        gaps = self._cross(utility, log_hidden, weights.of_gaps, workspace, gradient)
+
+        value = origins.value + gaps.value + (coefficients * weights.attribute_totals).sum()
+        value += (weights.seen * log_seen).sum() - (weights.ends_gap * log_hidden[1]).sum()
+        by_path = origins.per_path
+        if per_path:
+            by_path += combined(self.turn_attributes, coefficients)
+            by_path += self._by_record(log_hidden, log_seen, gaps.per_path)
+
+        n_terms = len(coefficients)
+        slopes = np.zeros(n_terms + len(point.auxiliary) + 2)
+        if gradient:
+            entering, going_on = (utility_gradient(problem.topology, row) for row in gaps.gradient)
+            through_gaps = problem.design.gradient(entering) + problem.design.gradient(going_on)
+            slopes[:n_terms] = point.mu * (weights.attribute_totals + through_gaps)
+            slopes[:n_terms] += origins.gradient[:n_terms]
+            by_log_hidden = np.array([entering.link, going_on.link - weights.ends_gap])
+            by_logit = by_log_hidden * np.exp(log_seen) - weights.seen * np.exp(log_hidden)
+            slopes[n_terms : n_terms + 2] = by_logit.sum(axis=1)
+            slopes[n_terms + 2 : -2] = projected(
+                problem.auxiliary_columns[2:], by_logit.sum(axis=0)
+            )
+        return Evaluation(float(value), slopes, by_path, origins.solvers + gaps.solvers)
+
+    @classmethod
+    def value_functions(cls, problem: Problem, point: Point, usable: Flags) -> ValueFunctions:
+        return cls.plain.value_functions(problem, point, usable)
+
+
+class UnseenOverNodes(Unseen):
+    """The origins are scored over nodes. A gap ends on a link, so its system stays over links."""
+
+    chosen_by = NodeLU.chosen_by
+    plain = NodeLU
+
+    @classmethod
+    def obstacle(cls, problem: Problem, trips: Trips) -> str | None:
+        return NodeLU.obstacle(problem, trips)
