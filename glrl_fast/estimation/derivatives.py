@@ -3,6 +3,7 @@ log-probabilities. Two evaluations per parameter give both, for every solver, to
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,16 @@ MOST_BEND = 2e-4
 Evaluate = Callable[[Floats], Evaluation | None]
 
 
+class Derivatives(NamedTuple):
+    hessian: Floats  # (K, K)
+    scores: Floats  # (paths, K), not weighted
+    per_path: Floats
+
+
 def differentiate(
     evaluate: Evaluate, theta: Floats, units: Floats, n_steps: float
-) -> tuple[Floats, Floats] | None:
-    """(Hessian (K, K), scores (paths, K)). None at or just beside an infeasible point."""
+) -> Derivatives | None:
+    """None at or just beside an infeasible point."""
     centre = evaluate(theta)
     if centre is None:
         return None
@@ -30,7 +37,8 @@ def differentiate(
         if (slope := _slope(evaluate, theta, j, centre, units, noise)) is None:
             return None
         slopes[j] = slope
-    return (slopes[:, :n] + slopes[:, :n].T) / 2, slopes[:, n:].T.copy()
+    hessian = (slopes[:, :n] + slopes[:, :n].T) / 2
+    return Derivatives(hessian, slopes[:, n:].T.copy(), centre.per_path)
 
 
 def _slope(

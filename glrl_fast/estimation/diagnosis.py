@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glrl_fast.estimation.chart import Box
 from glrl_fast.estimation.objective import Objective
-from glrl_fast.estimation.optimizer import Box, Position
-from glrl_fast.estimation.starting import natural_box, try_start
+from glrl_fast.estimation.optimizer import Position, try_position
+from glrl_fast.estimation.starting import natural_box
 from glrl_fast.support.arrays import Flags, Floats
 
 TOLERANCE = 1e-6  # on gᵀ H⁻¹ g: the top is within a thousandth of a standard error
@@ -16,6 +17,7 @@ class Diagnosis(NamedTuple):
     curvature: Floats  # −Hessian, in the parameters' units
     inverse: Floats  # of −Hessian, over the directions that the data determine
     scores: Floats
+    per_path: Floats
     is_maximum: bool
     at_bound: Flags
     unidentified: Flags
@@ -24,7 +26,7 @@ class Diagnosis(NamedTuple):
 
 def diagnose(objective: Objective, end: Position, box: Box) -> Diagnosis:
     units, n = objective.likelihood.units, len(end.theta)
-    hessian, scores = objective.derivatives(end.theta)
+    hessian, scores, per_path = objective.derivatives(end.theta)
     curvature, slope = -hessian * np.outer(units, units), end.gradient * units
     at_bound = box.blocks(end.theta, slope)
     free = np.flatnonzero(~at_bound)
@@ -51,7 +53,7 @@ def diagnose(objective: Objective, end: Position, box: Box) -> Diagnosis:
     is_one = (np.array(objective.likelihood.names) == "gamma") & (end.theta == 1.0)
     diverging |= natural.blocks(end.theta, slope) & at_bound & ~is_one
     return Diagnosis(
-        curvature, inverse * np.outer(units, units), scores, bool(is_maximum),
+        curvature, inverse * np.outer(units, units), scores, per_path, bool(is_maximum),
         at_bound & ~diverging, flat & ~diverging, diverging,
     )  # fmt: skip
 
@@ -67,7 +69,7 @@ def _running_off(
     basis = np.linalg.qr(flat_directions)[0]
 
     def loses(move: Floats) -> bool:
-        there = try_start(objective, box.clip(end.theta + move * units))
+        there = try_position(objective, box.clip(end.theta + move * units))
         return there is None or there.value < end.value - 1e-4 * objective.mean_weight
 
     running = np.zeros(len(x), bool)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from glrl_fast.errors import ConvergenceError, InputError, warn
 from glrl_fast.estimation import inference
+from glrl_fast.estimation.chart import Box
 from glrl_fast.estimation.objective import Prepared
-from glrl_fast.estimation.optimizer import Box
 from glrl_fast.estimation.record import DataDigest, Diagnostics
 from glrl_fast.network.network import Network
 from glrl_fast.prediction.predictor import Predictor

@@ -53,12 +53,12 @@ class Likelihood:
     def scores(self, theta: Any) -> Floats:
         """(paths, parameters): the gradient of each path's log-probability."""
         with self._prepared.objective() as objective:
-            return objective.derivatives(self._checked(theta))[1]
+            return objective.derivatives(self._checked(theta)).scores
 
     def hessian(self, theta: Any) -> Floats:
         """(parameters, parameters): the second derivatives of the log-likelihood."""
         with self._prepared.objective() as objective:
-            return objective.derivatives(self._checked(theta))[0]
+            return objective.derivatives(self._checked(theta)).hessian
 
     def _evaluate(self, theta: Any, gradient: bool, per_path: bool) -> Evaluation | None:
         with self._prepared.objective() as objective:

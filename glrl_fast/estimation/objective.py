@@ -12,7 +12,7 @@ from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.threads import ThreadCount
 from glrl_fast.engine.solver import typical_size
 from glrl_fast.errors import InfeasibleError
-from glrl_fast.estimation.derivatives import differentiate
+from glrl_fast.estimation.derivatives import Derivatives, differentiate
 from glrl_fast.prediction import cycles
 from glrl_fast.specification import preparation
 from glrl_fast.specification.model import Specification
@@ -87,6 +87,10 @@ class Objective:
         """The weighted number of choices, to which rounding errors are proportional."""
         return float((self.path_weights * np.diff(self.likelihood.paths._start)).sum())
 
+    def count(self, other: "Objective") -> None:
+        """Add the evaluations that a simpler model made on this one's behalf."""
+        self.evaluations += other.evaluations
+
     def __call__(
         self, theta: Floats, gradient: bool = True, per_path: bool = False
     ) -> Evaluation | None:
@@ -103,8 +107,7 @@ class Objective:
             return None
         return result._replace(gradient=result.gradient[model.free])
 
-    def derivatives(self, theta: Floats) -> tuple[Floats, Floats]:
-        """(Hessian, scores)."""
+    def derivatives(self, theta: Floats) -> Derivatives:
         likelihood = self.likelihood
         slopes = differentiate(
             lambda at: self(at, per_path=True), theta, likelihood.units, self.n_steps

@@ -1,4 +1,4 @@
-"""BFGS with bounds.
+"""A trust-region quasi-Newton method, with bounds and an edge of feasibility.
 
 SciPy's optimisers take neither a value of −∞ nor a known Hessian to start from. The first keeps a
 fit alive beside infeasible parameters, and the second makes a bootstrap replicate a few steps.
@@ -10,23 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from glrl_fast.errors import ConvergenceError
+from glrl_fast.estimation.chart import Box, Chart
+from glrl_fast.estimation.edge import Edge
 from glrl_fast.estimation.objective import Objective
-from glrl_fast.support.arrays import Flags, Floats
+from glrl_fast.estimation.quadratic import Quadratic, positive_definite, updated
+from glrl_fast.support.arrays import Floats
 
-MOST_UNFINISHED = 6  # trials whose value function did not converge; each is very slow
-
-
-class Box(NamedTuple):
-    lower: Floats
-    upper: Floats
-
-    def clip(self, theta: Floats) -> Floats:
-        return np.clip(theta, self.lower, self.upper)
-
-    def blocks(self, theta: Floats, direction: Floats) -> Flags:
-        return ((theta <= self.lower) & (direction <= 0)) | (
-            (theta >= self.upper) & (direction >= 0)
-        )
+MOST_UNFINISHED = 4  # trials whose value function did not converge; each is very slow
+EDGE_GAIN = 1e-4  # with less than this to gain before the edge, a climb has reached it
+MOST_TRIALS = 40  # for one step
 
 
 class Position(NamedTuple):
@@ -38,9 +30,12 @@ class Position(NamedTuple):
 
 class Climb(NamedTuple):
     end: Position
-    curvature: Floats  # the estimate of −Hessian, in the parameters' units
+    curvature: Floats | None  # the estimate of −Hessian, in the parameters' units
     iterations: int
-    outcome: str  # "converged", "iteration limit", "stalled" or "inner iteration"
+    outcome: str  # "converged", "iteration limit", "edge", "stalled" or "inner iteration"
+
+
+Report = Callable[[Position], object]
 
 
 def position_at(objective: Objective, theta: Floats) -> Position | None:
@@ -50,112 +45,160 @@ def position_at(objective: Objective, theta: Floats) -> Position | None:
     )
 
 
-def positive_definite(curvature: Floats, least: float) -> Floats:
-    eigenvalues, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-    sizes = np.maximum(np.abs(eigenvalues), max(least, 1e-12 * np.abs(eigenvalues).max(initial=0)))
-    return (vectors * sizes) @ vectors.T
-
-
-def rough_curvature(objective: Objective, start: Position) -> Floats:
-    """−Hessian from one-sided differences of the gradient, made positive definite."""
-    units = objective.likelihood.units
-    curvature = objective.n_steps * np.eye(len(units))
-    for j, unit in enumerate(units):
-        for step in (-1e-4, 1e-4):
-            moved = start.theta.copy()
-            moved[j] += step * unit
-            if (near := position_at(objective, moved)) is not None:
-                curvature[j] = (start.gradient - near.gradient) * units / step
-                break
-    return positive_definite(curvature, 1e-6 * objective.n_steps)
-
-
-def _direction(here: Position, slope: Floats, curvature: Floats, box: Box) -> Floats:
-    """The quasi-Newton step of the parameters that no bound holds."""
-    held = box.blocks(here.theta, slope)
-    while True:
-        step = np.zeros(len(slope))
-        step[~held] = np.linalg.solve(curvature[np.ix_(~held, ~held)], slope[~held])
-        if not (box.blocks(here.theta, step) & ~held).any():
-            return step
-        held |= box.blocks(here.theta, step)
-
-
-def _search_line(
-    objective: Objective, here: Position, step: Floats, box: Box, unfinished: list[Floats]
-) -> Position | None:
-    """A higher point along `step`, stepping back from any that is infeasible."""
-    units = objective.likelihood.units
-    # A wild trial costs time (it underflows) and teaches little, so no utility may much more
-    # than double in one step.
-    reach = max(1.0, np.abs(here.theta / units).max()) / np.abs(step / units).max()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        wall = np.where(step > 0, box.upper, box.lower)
-        to_wall = np.where(step == 0, np.inf, (wall - here.theta) / step)
-    longest = min(reach, to_wall.min())
-    length, rise = min(1.0, longest), float(here.gradient @ step)
-    noise = 1e-13 * (abs(here.value) + objective.n_steps * (1 + np.abs(here.theta / units).max()))
-    best = None
-    for _ in range(40):
-        try:
-            theta = np.where(length >= to_wall, wall, box.clip(here.theta + length * step))
-            trial = position_at(objective, theta)
-        except ConvergenceError:
-            trial = None
-            unfinished.append(theta)
-            if len(unfinished) >= MOST_UNFINISHED:
-                break
-        gain = -np.inf if trial is None else trial.value - here.value
-        if trial is None or gain < 1e-4 * length * rise - noise:
-            if best is not None:
-                break
-            parabola_top = 0.5 * length * rise / (length * rise - gain)
-            length *= 0.5 if trial is None else min(0.5, max(0.1, parabola_top))
-            longest = length
-        elif best is not None and trial.value < best.value:
-            break
-        else:
-            best = trial
-            if length >= longest or trial.gradient @ step < 0.8 * rise:
-                break
-            length = min(4 * length, longest)
-    return best
+def try_position(objective: Objective, theta: Floats) -> Position | None:
+    """None also where the value function does not converge."""
+    try:
+        return position_at(objective, theta)
+    except ConvergenceError:
+        return None
 
 
 def maximize(
     objective: Objective,
     start: Position,
-    curvature: Floats,
+    curvature: Floats | None,
     box: Box,
     tolerance: float,
     max_iterations: int,
-    report: Callable[[Position], object] = lambda position: None,
+    report: Report = lambda position: None,
 ) -> Climb:
-    """`tolerance` bounds gᵀ B⁻¹ g, the squared distance to the top in standard errors."""
-    units, here, unfinished, idle = objective.likelihood.units, start, list[Floats](), 0
-    for iteration in range(max_iterations + 1):
-        slope = here.gradient * units
-        step = _direction(here, slope, curvature, box)
-        if slope @ step <= tolerance * objective.mean_weight:
-            return Climb(here, curvature, iteration, "converged")
-        if iteration == max_iterations:
-            break
-        may_go_on = idle < 8 and len(unfinished) < MOST_UNFINISHED
-        there = _search_line(objective, here, step * units, box, unfinished) if may_go_on else None
-        if there is None:
-            return Climb(here, curvature, iteration, "inner iteration" if unfinished else "stalled")
-        idle = idle + 1 if there.value - here.value <= 1e-12 * objective.mean_weight else 0
+    """`tolerance` bounds gᵀ B⁻¹ g, the squared distance to the top in standard errors.
 
-        moved, flattened = (there.theta - here.theta) / units, slope - there.gradient * units
-        expected = curvature @ moved
-        bend, expected_bend = moved @ flattened, moved @ expected
-        if bend < 0.1 * expected_bend:  # Powell's damping keeps B positive definite
-            mix = 0.9 * expected_bend / (expected_bend - bend)
-            flattened = mix * flattened + (1 - mix) * expected
-        if expected_bend > 0:
-            curvature = curvature - np.outer(expected, expected / expected_bend)
-            curvature += np.outer(flattened, flattened / (moved @ flattened))
-            curvature = positive_definite(curvature, 1e-13 * objective.mean_weight)
-        here = there
-        report(here)
-    return Climb(here, curvature, max_iterations, "iteration limit")
+    Without a `curvature`, one is measured. A parameter whose bounds are equal is held.
+    """
+    climber = _Climber(objective, start, curvature, box)
+    for iteration in range(max_iterations + 1):
+        if climber.distance_to_top() <= tolerance * objective.mean_weight:
+            outcome = "converged"
+        else:
+            outcome = "iteration limit" if iteration == max_iterations else climber.advance()
+        if outcome:
+            break
+        report(climber.here)
+    return Climb(climber.here, climber.curvature_in_units(), iteration, outcome)
+
+
+class _Climber:
+    """Its vectors and matrices are in the chart's coordinates, over the parameters not held."""
+
+    def __init__(
+        self, objective: Objective, start: Position, curvature: Floats | None, box: Box
+    ) -> None:
+        self.objective, self.here, self.box = objective, start, box
+        self.chart, self.free = Chart(objective.likelihood), box.lower < box.upper
+        self.edge = Edge(objective.likelihood, self.chart)
+        self.walls = [self.chart.coordinates(side)[self.free] for side in box]
+        self.radius, self.age, self.idle, self.unfinished = 1.0, 0, 0, 0
+        if curvature is None:
+            self.curvature = self._measure_curvature()
+        else:
+            self.curvature = (curvature * self._stretch())[np.ix_(self.free, self.free)]
+
+    def _stretch(self) -> Floats:
+        ratio = self.chart.rates(self.here.theta) / self.chart.units
+        return np.outer(ratio, ratio)
+
+    def curvature_in_units(self) -> Floats | None:
+        return self.curvature / self._stretch() if self.free.all() else None
+
+    def _slope(self, position: Position) -> Floats:
+        return (position.gradient * self.chart.rates(position.theta))[self.free]
+
+    def _moved(self, step: Floats) -> Floats:
+        whole = np.zeros(len(self.free))
+        whole[self.free] = step
+        return self.chart.moved(self.here.theta, whole)
+
+    def _measure_curvature(self) -> Floats:
+        """−Hessian from one-sided differences of the gradient, made positive definite."""
+        axes, slope = np.eye(self.free.sum()), self._slope(self.here)
+        curvature = self.objective.n_steps * axes
+        for j, axis in enumerate(axes):
+            for step in (-1e-4, 1e-4):
+                if near := try_position(self.objective, self._moved(step * axis)):
+                    curvature[j] = (slope - self._slope(near)) / step
+                    break
+        return positive_definite(curvature, 1e-6 * self.objective.n_steps)
+
+    def _bounds(self) -> tuple[Floats, Floats]:
+        """(rows, room), as `Quadratic.top` takes them."""
+        x = self.chart.coordinates(self.here.theta)[self.free]
+        axes, room = np.eye(len(x)), np.concatenate([x - self.walls[0], self.walls[1] - x])
+        return np.vstack([-axes, axes])[room < np.inf], np.maximum(room[room < np.inf], 0.0)
+
+    def distance_to_top(self) -> float:
+        model = Quadratic(self._slope(self.here), self.curvature)
+        return 2 * model.gain(model.top(*self._bounds()))
+
+    def _propose(self) -> tuple[Floats, bool]:
+        """(a step, whether it only tests that the edge is really there)."""
+        model, (rows, room) = Quadratic(self._slope(self.here), self.curvature), self._bounds()
+        reach = self.chart.reach(self.here.theta)[self.free]
+        if not self.edge.planes:
+            return model.top_within(rows, room, self.radius * reach), False
+        normals, gaps = self.edge.constraints(self.here.theta)
+        rows = np.vstack([rows, normals[:, self.free]])
+
+        def going(share: float, radius: float = self.radius) -> Floats:
+            return model.top_within(rows, np.append(room, share * gaps), radius * reach)
+
+        if model.gain(going(1.0, 1.0)) < EDGE_GAIN * self.objective.mean_weight:
+            return going(3.0, 1.0), True
+        # Close to a curved edge only short steps stay inside, so go along it first.
+        along, nearer = going(0.0), going(0.5)
+        return along if model.gain(along) > 0.3 * model.gain(nearer) else nearer, False
+
+    def _destination(self, step: Floats) -> Floats:
+        """Where a step leads: exactly onto a bound, if it goes that far."""
+        theta, box = self._moved(step), self.box
+        x = self.chart.coordinates(self.here.theta)[self.free] + step
+        for side, wall in zip(box, self.walls, strict=True):
+            arrives = np.flatnonzero(self.free)[np.abs(x - wall) < 1e-9]
+            theta[arrives] = side[arrives]
+        return box.clip(theta)
+
+    def advance(self) -> str:
+        """Go to a higher point. Returns why it cannot, or an empty string."""
+        objective, here, met_edge = self.objective, self.here, False
+        reach = self.chart.reach(here.theta)
+        noise = 1e-13 * (abs(here.value) + objective.n_steps * (1 + reach.max()))
+        for _ in range(MOST_TRIALS if self.idle < 8 else 0):
+            step, tests_edge = self._propose()
+            theta, rise = self._destination(step), float(self._slope(here) @ step)
+            length = float(np.linalg.norm(step / reach[self.free]))
+            if not (length > 1e-15 and self.unfinished < MOST_UNFINISHED):
+                break
+            try:
+                trial = position_at(objective, theta)
+            except ConvergenceError:
+                self.radius, self.unfinished = 0.25 * length, self.unfinished + 1
+                continue
+            if trial is None:
+                if tests_edge or rise < EDGE_GAIN * objective.mean_weight * met_edge:
+                    return "edge"
+                self.edge.meetings, met_edge = self.edge.meetings + (not met_edge), True
+                is_mapped = self.edge.learn(here.theta, theta)
+                self.radius = 0.8 * self.radius if is_mapped else 0.5 * length
+                continue
+            if tests_edge:
+                self.edge.planes = []
+            gain = trial.value - here.value
+            if gain >= 1e-4 * rise - noise:
+                expected = Quadratic(self._slope(here), self.curvature).gain(step)
+                if gain > 0.25 * expected - noise:
+                    self.radius = min(1.0, max(2 * self.radius, 3 * length))
+                self._accept(trial)
+                return ""
+            self.radius = length * min(0.5, max(0.1, 0.5 * rise / (rise - gain or 1.0)))
+        return "inner iteration" if self.unfinished else "edge" if met_edge else "stalled"
+
+    def _accept(self, there: Position) -> None:
+        here, chart, weight = self.here, self.chart, self.objective.mean_weight
+        self.idle = self.idle + 1 if there.value - here.value <= 1e-12 * weight else 0
+        self.here, self.age = there, self.age + 1
+        if self.age > 15 + 2 * len(self.curvature):  # BFGS is slow to forget a different region
+            self.curvature, self.age = self._measure_curvature(), 0
+            return
+        moved = (chart.coordinates(there.theta) - chart.coordinates(here.theta))[self.free]
+        flattened = self._slope(here) - self._slope(there)
+        self.curvature = updated(self.curvature, moved, flattened, 1e-13 * weight)

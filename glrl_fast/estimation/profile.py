@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from glrl_fast.errors import ConvergenceError, InfeasibleError, InputError, warn
-from glrl_fast.estimation.estimate import solve
+from glrl_fast.estimation.chart import Box
 from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.estimation.objective import Prepared
-from glrl_fast.estimation.optimizer import Box
-from glrl_fast.estimation.starting import default_start, try_start
+from glrl_fast.estimation.optimizer import try_position
+from glrl_fast.estimation.solving import solve
+from glrl_fast.estimation.starting import default_start
 from glrl_fast.support import arguments
 
 
@@ -33,7 +34,7 @@ def profile_gamma(fit: Estimates, gammas: Iterable[float] | None) -> pd.DataFram
             model, sample.likelihood.paths, sample.likelihood.threads
         ).objective() as objective:
             try:
-                start = try_start(objective, theta) or default_start(objective, box)
+                start = try_position(objective, theta) or default_start(objective, box)
                 solution = solve(objective, start, box, max_iterations=500)
             except (InfeasibleError, ConvergenceError):
                 solution = None

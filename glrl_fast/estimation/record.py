@@ -1,7 +1,7 @@
 """What a fit remembers of its data and of how it went. Plain values, so that they can be saved."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Diagnostics:
     at_bound: list[str]
     unidentified: list[str]
     diverging: list[str]
+    start_logliks: list[float] = field(default_factory=list)  # where each start ended
 
     @property
     def without_errors(self) -> list[str]:

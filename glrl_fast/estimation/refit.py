@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from glrl_fast.errors import ConvergenceError
-from glrl_fast.estimation.estimate import solve
 from glrl_fast.estimation.estimates import Estimates
-from glrl_fast.estimation.optimizer import maximize, position_at, positive_definite
+from glrl_fast.estimation.optimizer import maximize, position_at
+from glrl_fast.estimation.quadratic import positive_definite
+from glrl_fast.estimation.solving import solve
 from glrl_fast.estimation.starting import natural_box
 from glrl_fast.support.arrays import Flags, Floats
 
@@ -57,6 +58,7 @@ class Refitter:
             curvature = self.curvature * weights.sum() / likelihood.paths.weights.sum()
             climb = maximize(objective, start, curvature, self.box, TOLERANCE, MOST_ITERATIONS)
             end = climb.end
+            assert climb.curvature is not None  # no parameter is held
             # Only a refit that went unusually gets the cost of a Hessian.
             flattening = np.linalg.eigvals(np.linalg.solve(curvature, climb.curvature)).real.min()
             at_limit = natural_box(likelihood.model).blocks(end.theta, end.gradient).any()

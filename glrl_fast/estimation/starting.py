@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from glrl_fast.errors import ConvergenceError, InfeasibleError, InputError
+from glrl_fast.estimation import ladder
+from glrl_fast.estimation.chart import Box, Chart
 from glrl_fast.estimation.objective import Objective, Prepared
-from glrl_fast.estimation.optimizer import Box, Position, position_at
+from glrl_fast.estimation.optimizer import Position, position_at, try_position
 from glrl_fast.prediction import cycles
 from glrl_fast.specification.model import Specification
 from glrl_fast.support import arguments
@@ -43,25 +45,31 @@ def read_bounds(model: Specification, bounds: Any) -> Box:
     return box
 
 
-def _global_columns(likelihood: Prepared) -> dict[int, Floats]:
-    """Each free global term's attribute on the turns, in its parameter's units."""
-    model = likelihood.model
-    return {
-        j: model.attributes[term].on_turns() * likelihood.units[j] * model.mu
-        for j, term in enumerate(model.free)
-        if term < len(model.global_utility) and model.attributes[term].level != "trip"
-    }
+def _global_columns(likelihood: Prepared, box: Box) -> dict[int, Floats]:
+    """Each free global term's attribute in its parameter's units: on the turns or, if it differs
+    by trip, on the options that the trips had.
+    """
+    model, trips, columns = likelihood.model, likelihood.solver.trips, {}
+    for j, (name, term) in enumerate(zip(model.names, model.free, strict=True)):
+        if model.group_of(name) == "global" and box.lower[j] < box.upper[j]:
+            if (rung := ladder.rung_of(model, name)) == "plain":
+                columns[j] = model.attributes[term].on_turns()
+            elif rung == "by trip":
+                columns[j] = trips.attributes[term](*trips.options(model.network._topology))
+    return {j: column * likelihood.units[j] * model.mu for j, column in columns.items()}
 
 
-def _directions(likelihood: Prepared) -> Iterator[Floats]:
+def _directions(likelihood: Prepared, box: Box) -> Iterator[Floats]:
     """Ways to make utilities negative, in the parameters' units."""
-    columns, direction = _global_columns(likelihood), np.zeros(len(likelihood.names))
+    columns, direction = _global_columns(likelihood, box), np.zeros(len(likelihood.names))
     for j, column in columns.items():  # an attribute of one sign is a cost; the commoner, the more
         rising, falling = np.count_nonzero(column > 0), np.count_nonzero(column < 0)
         direction[j] = 0 if rising and falling else (falling - rising) / max(len(column), 1)
     yield direction / (np.abs(direction).sum() or 1.0)
 
-    if columns and likelihood.model.network._topology.n_turns:
+    model = likelihood.model
+    columns = {j: x for j, x in columns.items() if ladder.rung_of(model, model.names[j]) == "plain"}
+    if columns and model.network._topology.n_turns:
         from scipy import optimize, special
 
         table = np.array(list(columns.values()))
@@ -76,13 +84,6 @@ def _directions(likelihood: Prepared) -> Iterator[Floats]:
         yield direction
 
 
-def try_start(objective: Objective, theta: Floats) -> Position | None:
-    try:
-        return position_at(objective, theta)
-    except ConvergenceError:
-        return None
-
-
 def default_start(objective: Objective, box: Box) -> Position:
     """Local terms at zero, and costs scaled up until there is a value function."""
     likelihood = objective.likelihood
@@ -90,7 +91,7 @@ def default_start(objective: Objective, box: Box) -> Position:
     neutral = np.array([{"mu_g": model.mu, "gamma": 0.95}.get(name, 0.0) for name in model.names])
     units = likelihood.units * model.mu / model.point(box.clip(neutral)).mu_g
     costliest, unfinished = None, None
-    for direction in _directions(likelihood):
+    for direction in _directions(likelihood, box):
         for strength in 2.0 ** np.arange(1, 14 if direction.any() else 2):
             theta = box.clip(neutral + strength * direction * units)
             try:
@@ -120,3 +121,28 @@ def given_start(objective: Objective, box: Box, start: Any) -> Floats:
     if len(values) < len(names):
         theta = default_start(objective, box).theta
     return np.array([values.get(name, default) for name, default in zip(names, theta, strict=True)])
+
+
+def random_start(
+    objective: Objective, box: Box, centre: Floats, random: np.random.Generator
+) -> Position | None:
+    """A feasible point far around `centre`, which is itself feasible. None if none was found."""
+    likelihood, chart = objective.likelihood, Chart(objective.likelihood)
+    model, n = likelihood.model, len(centre)
+    noise = random.standard_normal(n) * likelihood.units * np.where(chart.is_global, 0.3, 1.0)
+    factors = random.normal(0.0, 0.7) * chart.is_global + random.normal(0.0, 0.5, n)
+    scales = np.where(
+        chart.is_mu_g,
+        model.mu * np.exp(random.uniform(np.log(0.2), np.log(20.0))),
+        1.0 - np.exp(random.uniform(np.log(0.02), np.log(0.7))),
+    )
+    is_scale = chart.is_mu_g | chart.is_gamma
+    # First make the costs heavier. If bounds or signs defeat that, close in on the centre.
+    for attempt in range(24):
+        boldness, weight = 0.7**attempt, 1.4**attempt if attempt < 12 else 1.0
+        theta = centre * np.exp(boldness * factors) + boldness * noise
+        theta[chart.is_global] *= weight
+        theta[is_scale] = (scales if attempt < 12 else centre)[is_scale]
+        if position := try_position(objective, box.clip(theta)):
+            return position
+    return None

@@ -53,17 +53,29 @@ def _weights(topology: Topology, utilities: Floats) -> sparse.csr_array:
     return sparse.csr_array((weights, topology.turn_to, topology.turn_start), shape=(n, n))
 
 
+def _leading_vector(matrix: sparse.sparray) -> Floats:
+    vector = np.ones(matrix.shape[0])
+    for _ in range(WALK):
+        onward = matrix @ vector
+        # Some of the old vector stays, or a cycle of two links would swing for ever.
+        vector = 0.2 * vector + onward * (0.8 / (onward.max() or 1.0))
+    return vector
+
+
 def _share_of_long_walks(matrix: sparse.csr_array) -> Floats:
     """For each link, about the product of M's left and right leading eigenvectors."""
-    share = np.ones(matrix.shape[0])
-    for operator in (matrix, matrix.T):
-        vector = np.ones(len(share))
-        for _ in range(WALK):
-            onward = operator @ vector
-            # Some of the old vector stays, or a cycle of two links would swing for ever.
-            vector = 0.2 * vector + 0.8 * onward / (onward.max() or 1.0)
-        share *= vector
-    return share
+    return _leading_vector(matrix) * _leading_vector(matrix.T)
+
+
+def attributes_on_long_walks(model: Specification, point: Point, usable: Flags) -> Floats:
+    """Each global term's mean over the turns of long walks; 0 for one that differs by trip."""
+    topology, aside = model.network._topology, _left_aside(model)
+    matrix = _weights(topology, turn_utilities(model, point, usable))
+    share = _leading_vector(matrix.T)[topology.turn_from] * matrix.data
+    share *= _leading_vector(matrix)[topology.turn_to]
+    attributes = model.attributes[: len(model.global_utility)]
+    totals = [0.0 if each.name in aside else (each.on_turns() * share).sum() for each in attributes]
+    return np.array(totals) / (share.sum() or 1.0)
 
 
 def _smallest_cycle(matrix: sparse.csr_array, share: Floats, visits: float) -> Ints | None:

@@ -1,0 +1,184 @@
+"""Looking for the highest maximum: up the ladder of simpler models, then from other starts."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from glrl_fast.errors import ConvergenceError, InfeasibleError
+from glrl_fast.estimation import ladder, starting
+from glrl_fast.estimation.chart import Box
+from glrl_fast.estimation.objective import Objective, Prepared
+from glrl_fast.estimation.optimizer import Climb, Position, Report, maximize, try_position
+from glrl_fast.estimation.solving import Solution, finish
+from glrl_fast.support import arguments
+from glrl_fast.support.arrays import Floats
+
+# Squared distances to the top, in standard errors, that do for a simpler model and for a rival.
+RUNG_TOLERANCE = 1e-3
+ROUGH_TOLERANCE = 1e-5
+SAME_MAXIMUM = 0.01  # in log-likelihood, for weights of 1
+
+
+class Search:
+    """Each start is climbed roughly. Only the best is finished."""
+
+    def __init__(self, objective: Objective, box: Box, max_iterations: int, report: Report) -> None:
+        self.objective, self.box, self.model = objective, box, objective.likelihood.model
+        self.max_iterations, self.report = max_iterations, report
+        self.climbs: list[Climb] = []
+        self.notes: list[str] = []
+        self._anchor: Floats | None = None  # where the ladder stood before it freed the scales
+        self._finished: dict[int, Solution] = {}  # by place in `climbs`
+
+    def run(self, start: Any, starts: int | None, seed: int) -> Solution:
+        source = None if start is None else self._from_given(start)
+        if source is None or starts is not None or not self._is_settled():
+            try:
+                self._by_default()
+            except (InfeasibleError, ConvergenceError):
+                if not self.climbs:
+                    raise
+            if source and starts is None and self._best() > 0:
+                self.notes.append(
+                    f"{source} did not lead to a maximum, so the default start was used."
+                )
+        n_chosen, random = len(self.climbs), np.random.default_rng(seed)
+        for _ in range(n_chosen, starts or 0):
+            centre = self.climbs[0].end.theta if self._anchor is None else self._anchor
+            if position := starting.random_start(self.objective, self.box, centre, random):
+                self._climb(position)
+        solution = self.solution()
+        least = solution.end.value - SAME_MAXIMUM * self.objective.mean_weight
+        if self._best() >= n_chosen and sum(value >= least for value in self.values()) == 1:
+            self.notes.append(
+                f"The likelihood has several maxima, and only one of {len(self.climbs)} starts, a "
+                "random one, reached this one. There may be a higher one: try more starts."
+            )
+        return solution
+
+    def values(self) -> list[float]:
+        """The log-likelihood at which each start ended."""
+        return [self._finished.get(i, climb).end.value for i, climb in enumerate(self.climbs)]
+
+    def _best(self) -> int:
+        """The first of those that are as high as a rough climb can tell."""
+        values = np.array(self.values())
+        return int(np.argmax(values >= values.max() - 1e-4 * self.objective.mean_weight))
+
+    def solution(self) -> Solution:
+        if (best := self._best()) not in self._finished:
+            self._finished[best] = finish(
+                self.objective, self.climbs[best], self.box, self.max_iterations, self.report
+            )
+        return self._finished[best]
+
+    def _is_settled(self) -> bool:
+        """Whether other starts have nothing to mend, or no time to."""
+        solution = self.solution()
+        is_flat = solution.diagnosis is None or solution.diagnosis.unidentified.any()
+        return (solution.is_sound and not is_flat) or solution.iterations >= self.max_iterations
+
+    def _climb(self, start: Position, iterations: int = 0) -> None:
+        left = self.max_iterations - iterations
+        climb = maximize(self.objective, start, None, self.box, ROUGH_TOLERANCE, left, self.report)
+        self.climbs.append(climb._replace(iterations=iterations + climb.iterations))
+
+    def _from_given(self, start: Any) -> str | None:
+        """Climb from the user's start. Returns its name, or None if it is infeasible."""
+        source = "The start"
+        if isinstance(start, str):
+            arguments.one_of(start, "start, unless a dict or None,", ["prism"])
+            source, start = "The prism estimate", self._prism_estimates()
+        theta = starting.given_start(self.objective, self.box, start)
+        if (theta != self.box.clip(theta)).any():
+            self.notes.append(f"{source} was outside the bounds, and was moved onto them.")
+        if position := try_position(self.objective, self.box.clip(theta)):
+            self._climb(position)
+            return source
+        self.notes.append(
+            f"{source} was infeasible (no value function), so the default start was used."
+        )
+        return None
+
+    def _prism_estimates(self) -> dict[str, float]:
+        """Those of a prism model with the global terms only."""
+        model, likelihood = self.model, self.objective.likelihood
+        if not model.global_utility:
+            return {}
+        prism = model.variant(
+            local_utility={},
+            fixed={name: x for name, x in model.fixed.items() if name in model.global_utility},
+            mu_g=model.mu,
+            gamma=1.0,
+            max_links=model.max_links or "observed",
+        )
+        box = Box(*(side[: len(prism.names)] for side in self.box))
+        with Prepared(prism, likelihood.paths, likelihood.threads).objective() as objective:
+            start = starting.default_start(objective, box)
+            end = maximize(objective, start, None, box, ROUGH_TOLERANCE, self.max_iterations).end
+        return dict(zip(prism.names, end.theta, strict=True))
+
+    def _by_default(self) -> None:
+        self._climb(*self._up_the_ladder())
+        if self._anchor is None:
+            self._anchor = self.climbs[-1].end.theta
+        if not ladder.has_one_maximum(self.model):
+            for theta in self._other_starts(self._anchor):
+                if position := try_position(self.objective, self.box.clip(theta)):
+                    self._climb(position)
+
+    def _other_starts(self, anchor: Floats) -> Iterator[Floats]:
+        names = np.array(self.model.names)
+        if "mu_g" in names:
+            yield np.where(names == "mu_g", 8 * self.model.mu, anchor)
+        if "gamma" in names:
+            yield np.where(names == "gamma", 0.8, anchor)
+        if all(climb.outcome != "converged" for climb in self.climbs):
+            yield np.where(np.isin(names, list(self.model.global_utility)), 3 * anchor, anchor)
+
+    def _up_the_ladder(self) -> tuple[Position, int]:
+        """(the estimates of the largest simpler model, the iterations so far)."""
+        model, names = self.model, np.array(self.model.names)
+        theta = self.box.clip(np.array([ladder.neutral(model, name) for name in names]))
+        iterations, here, objective, saved = 0, None, self.objective, dict[str, Any]()
+        has_climbed = False
+        with ExitStack() as stack:
+            for held in ladder.rungs(model):
+                # A bound may exclude the neutral value. The parameter is then held at the bound.
+                absent = [n for n in held if theta[names == n] == ladder.neutral(model, n)]
+                if (changes := ladder.savings(model, absent)) != saved:
+                    stack.close()
+                    objective, saved, here = self._objective_with(changes, stack), changes, None
+                own = np.isin(names, objective.likelihood.names)
+                box = Box(*(side[own] for side in self.box.holding(np.isin(names, held), theta)))
+                try:
+                    here = here or self._enter(objective, box, theta[own], has_climbed)
+                except (InfeasibleError, ConvergenceError):
+                    continue  # a larger model may exist where this one does not
+                left = self.max_iterations - iterations
+                climb = maximize(objective, here, None, box, RUNG_TOLERANCE, left, self.report)
+                here, iterations = climb.end, iterations + climb.iterations
+                theta[own], has_climbed = here.theta, True
+                if all(name in held for name in names if model.group_of(name) == "scale"):
+                    self._anchor = theta.copy()
+        if "mu_g" not in names and "gamma" not in names:
+            self._anchor = None
+        if here is None or objective is not self.objective:
+            here = self._enter(self.objective, self.box, theta, has_climbed)
+        return here, iterations
+
+    def _objective_with(self, changes: dict[str, Any], stack: ExitStack) -> Objective:
+        if not changes:
+            return self.objective
+        likelihood = self.objective.likelihood
+        simpler = Prepared(self.model.variant(**changes), likelihood.paths, likelihood.threads)
+        objective = stack.enter_context(simpler.objective())
+        stack.callback(self.objective.count, objective)
+        return objective
+
+    @staticmethod
+    def _enter(objective: Objective, box: Box, theta: Floats, is_estimate: bool) -> Position:
+        position = try_position(objective, theta) if is_estimate else None
+        return position or starting.default_start(objective, box)
