@@ -10,7 +10,8 @@ from glrl_fast.errors import InputError
 from glrl_fast.estimation import bootstrap, comparison, profile, storage
 from glrl_fast.estimation.bootstrap import Bootstrap
 from glrl_fast.estimation.estimates import Estimates, estimates_of
-from glrl_fast.estimation.inference import Ratio
+from glrl_fast.estimation.inference import Ratio, WaldTest
+from glrl_fast.estimation.record import Starts
 from glrl_fast.network.network import Network
 from glrl_fast.prediction.choice import Choice
 from glrl_fast.report import html, latex, text
@@ -90,6 +91,11 @@ class Fit(Generic[ModelType]):
         """What solved the value functions at the estimates, such as "lu-nodes" or "prism"."""
         return self._estimates.solver
 
+    @property
+    def starts(self) -> Starts:
+        """(tried, reached, logliks): the starts, those within 0.01 of the fit, and their ends."""
+        return self._estimates.starts
+
     def covariance(self, kind: str = "robust", by: str | None = None) -> pd.DataFrame:
         """The estimates' covariance matrix, with NaN where there is no valid one."""
         return self._estimates.covariance(kind, by)
@@ -135,6 +141,27 @@ class Fit(Generic[ModelType]):
     ) -> Ratio:
         """scale × numerator / denominator, with a delta-method interval."""
         return self._estimates.ratio(numerator, denominator, scale, kind, by, level)
+
+    def wald_test(
+        self,
+        names: str | Iterable[str] | Mapping[str, float],
+        kind: str = "robust",
+        by: str | None = None,
+    ) -> WaldTest:
+        """(statistic, df, p_value) for the hypothesis that these parameters are all 0.
+
+        Scales are tested against 1, and a dict gives other values. Unlike the likelihood-ratio
+        test, this holds with survey weights and, with kind="cluster", with clusters.
+        """
+        return self._estimates.wald_test(names, kind, by)
+
+    def trip_table(self) -> pd.DataFrame:
+        """A row per trip: log_probability, weight, links, influence, and pull_<name>.
+
+        A pull is about how much higher an estimate is with the trip than without it, in the
+        Hessian's standard errors. `influence` is the size of the trip's largest pull.
+        """
+        return self._estimates.trip_table()
 
     def bootstrap(
         self,

@@ -8,7 +8,7 @@ from glrl_fast.errors import InputError
 from glrl_fast.estimation import estimate, storage, validation
 from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.estimation.likelihood import Likelihood
-from glrl_fast.estimation.objective import Prepared
+from glrl_fast.estimation.reference import prepared
 from glrl_fast.fit import Fit
 from glrl_fast.network.network import Network
 from glrl_fast.prediction.choice import Choice
@@ -88,7 +88,7 @@ class Model:
         self, paths: Paths, threads: int | None = None, solver: str = "auto"
     ) -> Likelihood:
         """The log-likelihood of these paths, prepared once to be called often."""
-        return Likelihood(Prepared(self._specification, paths, threads, solver))
+        return Likelihood(prepared(self._specification, paths, threads, solver))
 
     def fit(
         self,
@@ -99,15 +99,20 @@ class Model:
         solver: str = "auto",
         max_iterations: int = 500,
         progress: bool | None = None,
+        starts: int | None = None,
+        seed: int = 0,
     ) -> "Fit[Model]":
         """Maximum-likelihood estimates.
 
         `start` is None, values for some or all parameters, or "prism". `bounds` maps names to
         (lower, upper), with None for no bound. `progress` shows a long fit's iterations on
-        standard error; by default it does so on a terminal.
+        standard error; by default it does so on a terminal. `starts` adds random feasible starts,
+        drawn from `seed`, until there are that many; `fit.starts` says how many reached the best.
         """
-        likelihood = Prepared(self._specification, paths, threads, solver)
-        return self._fitted(estimate.estimate(likelihood, start, bounds, max_iterations, progress))
+        likelihood = prepared(self._specification, paths, threads, solver)
+        return self._fitted(
+            estimate.estimate(likelihood, start, bounds, max_iterations, progress, starts, seed)
+        )
 
     def at(self, params: Mapping[str, float] | None = None, threads: int | None = None) -> Choice:
         """The model at these values of all its free parameters, for prediction."""

@@ -31,7 +31,16 @@ def run(args: Namespace) -> Status:
     if args.cluster is not None:
         inference.clusters(paths, args.cluster)  # a misspelt column must not cost the fit
     with timed("Fitted"):
-        fit = model.fit(paths, start, bounds, args.threads, args.solver, args.max_iterations)
+        fit = model.fit(
+            paths,
+            start,
+            bounds,
+            args.threads,
+            args.solver,
+            args.max_iterations,
+            starts=args.starts,
+            seed=args.seed,
+        )
     if args.out:
         fit.save(args.out)
 

@@ -1,15 +1,20 @@
 """Comparing fits of the same paths."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from glrl_fast.errors import InputError, warn
 from glrl_fast.estimation.estimates import Estimates
 
+_OTHER_OUTCOMES = "Only some of these models also explain which links went unseen"
+
 
 class LikelihoodRatioTest(NamedTuple):
+    """χ², its degrees of freedom, and the chance of one so large if the restriction holds."""
+
     statistic: float
     df: int
     p_value: float
@@ -24,6 +29,13 @@ def compare(fits: Mapping[str, Estimates]) -> pd.DataFrame:
     """A row per fit: its measures of fit, then its estimates."""
     if not _same_data(fits):
         warn("These fits are of different data, so their likelihoods, AIC and BIC do not compare.")
+    elif not _same_outcomes(fits):
+        warn(f"{_OTHER_OUTCOMES}, so the likelihoods, AIC and BIC do not compare.")
+    if any(fit.data.is_weighted for fit in fits.values()):
+        warn(
+            "The paths have weights. Unless those count repeated trips, AIC is meaningless, and "
+            "BIC is in any case. Choose a model with fit.wald_test or cross_validate."
+        )
     measures = ("loglik", "aic", "bic", "adjusted_rho_squared", "n_paths", "converged")
     rows = [
         {"n_params": len(fit.params)} | {measure: getattr(fit, measure) for measure in measures}
@@ -36,15 +48,32 @@ def compare(fits: Mapping[str, Estimates]) -> pd.DataFrame:
 
 def _why_not_nested(restricted: Estimates, full: Estimates) -> str | None:
     small, large = restricted.model, full.model
-    for side in ("global_utility", "local_utility"):
-        offered = {"".join(text.split()) for text in getattr(large, side).values()}
-        for name, text in getattr(small, side).items():
+    for group, terms in small.groups.items():
+        offered = {"".join(text.split()) for text in large.groups[group].values()}
+        for name, text in terms.items():
             if "".join(text.split()) not in offered and small.fixed.get(name) != 0:
-                return f"the {side} of the full model has no term {text!r}"
+                keyword = f"{group}_utility" if group in ("global", "local") else group
+                return f"the {keyword} of the full model has no term {text!r}"
     for setting in ("mu_g", "gamma", "max_links"):
         if getattr(large, setting) not in ("estimate", getattr(small, setting)):
             return f"their {setting} differs"
+    if small.link_size is not None and not _same_values(small.link_size, large.link_size):
+        return "their link_size has other reference coefficients"
+    for name, value in large.fixed.items():
+        if small.fixed.get(name, np.nan if name in small.names else 0.0) != value:
+            return f"the full model fixes {name!r} at {value:g}, and the other does not"
     return None
+
+
+def _same_values(one: Any, other: Any) -> bool:
+    if not isinstance(other, dict) or one.keys() != other.keys():
+        return False
+    return bool(np.allclose([one[name] for name in other], list(other.values()), rtol=1e-4))
+
+
+def _same_outcomes(fits: Mapping[str, Estimates]) -> bool:
+    """A model of unseen links also explains which links were seen, and the others do not."""
+    return len({isinstance(fit.model.unseen, dict) for fit in fits.values()}) == 1
 
 
 def likelihood_ratio_test(restricted: Estimates, full: Estimates) -> LikelihoodRatioTest:
@@ -57,22 +86,35 @@ def likelihood_ratio_test(restricted: Estimates, full: Estimates) -> LikelihoodR
             "The two fits are of different data: their paths, weights, network or origin and "
             "destination conventions differ. Fit both models to the same Paths."
         )
+    if not _same_outcomes(fits):
+        raise InputError(f"{_OTHER_OUTCOMES}. Give both an unseen model, or neither.")
     for name, fit in fits.items():
         if not fit.converged or fit.diagnostics.unidentified:
             raise InputError(
                 f"The {name} fit did not converge or is not identified. See its summary()."
             )
     df, statistic = len(full.params) - len(restricted.params), 2 * (full.loglik - restricted.loglik)
-    if df < 1 or statistic < -1e-4:
+    if df < 1:
         raise InputError(
-            f"The full model must have more parameters and fit at least as well, but it has "
-            f"{len(full.params)} against {len(restricted.params)}, and a log-likelihood of "
-            f"{full.loglik:.3f} against {restricted.loglik:.3f}. Pass the restricted fit first; "
-            "for models that are not nested, use compare or cross_validate."
+            f"The full model must have more parameters, but it has {len(full.params)} against "
+            f"{len(restricted.params)}. Pass the restricted fit first; for models that are not "
+            "nested, use compare or cross_validate."
         )
-    if reason := _why_not_nested(restricted, full):
+    reason = _why_not_nested(restricted, full)
+    if statistic < -1e-4 * full.data.mean_weight:
+        cause = (
+            f"The models are not nested: {reason}. Use compare or cross_validate."
+            if reason
+            else "It stopped at a poor maximum, or its bounds exclude the other model. Fit it "
+            "again with starts=10, or from the restricted fit's estimates."
+        )
+        raise InputError(
+            f"The full model fits worse than the restricted one: {full.loglik:.3f} against "
+            f"{restricted.loglik:.3f}. {cause}"
+        )
+    if reason:
         warn(f"The test holds only for nested models, and these may not be: {reason}.")
-    if abs(full.data.total_weight / full.n_paths - 1) > 1e-9:
-        warn("The test takes weights as counts of trips. Scale survey weights to a mean of 1.")
+    if full.data.is_weighted:
+        warn("The test takes weights as counts of trips. With survey weights, use fit.wald_test.")
     statistic = max(statistic, 0.0)
     return LikelihoodRatioTest(statistic, df, float(chdtrc(df, statistic)))

@@ -7,14 +7,17 @@ from typing import Any
 import pandas as pd
 
 from glrl_fast.errors import InputError, warn
-from glrl_fast.estimation.estimates import Estimates, Sample
+from glrl_fast.estimation.chart import Box
+from glrl_fast.estimation.estimates import Estimates
+from glrl_fast.estimation.findings import findings
 from glrl_fast.estimation.inference import sandwich
 from glrl_fast.estimation.objective import Prepared
 from glrl_fast.estimation.optimizer import (
     Position,
 )
-from glrl_fast.estimation.record import Diagnostics, digest_paths
+from glrl_fast.estimation.record import Diagnostics, Sample, digest_paths
 from glrl_fast.estimation.search import Search
+from glrl_fast.estimation.solving import Solution
 from glrl_fast.estimation.starting import read_bounds
 from glrl_fast.specification import preparation
 from glrl_fast.support import arguments
@@ -48,6 +51,12 @@ def estimate(
         with likelihood.objective() as objective:
             search = Search(objective, box, max_iterations, report)
             solution = search.run(start, starts, seed)
+            sample = _sample(likelihood, box, solution)
+            null = preparation.null_log_likelihoods(
+                model.network._topology, likelihood.solver.trips
+            )
+            null_loglik = float((null * paths.weights).sum())
+            doubts = findings(objective, solution, box, null_loglik, sample)
     seconds = time.perf_counter() - began
     likelihood.release_memory()
 
@@ -58,6 +67,10 @@ def estimate(
     }
     if solution.failure:  # away from a maximum, flat directions mean nothing
         flagged["unidentified"] = []
+    unmatched = {
+        each.name: each.unmatched(paths.trips, only_slips=each.name not in flagged["unidentified"])
+        for each in model.attributes
+    }
     diagnostics = Diagnostics(
         failure=solution.failure,
         iterations=solution.iterations,
@@ -66,15 +79,16 @@ def estimate(
         optimising_seconds=seconds - solution.diagnosis_seconds,
         std_error_seconds=solution.diagnosis_seconds,
         notes=search.notes,
+        at_bound=flagged["at_bound"],
+        unidentified=flagged["unidentified"],
+        diverging=flagged["diverging"],
         start_logliks=search.values(),
-        **flagged,
+        findings=doubts,
+        unmatched={name: sentences for name, sentences in unmatched.items() if sentences},
     )
     covariances: dict[str, Floats] = {}
-    sample = None
-    if diagnosis is not None and not solution.failure:
-        scores = diagnosis.scores * paths.weights[:, None]
-        sample = Sample(likelihood, box, diagnosis.curvature, diagnosis.inverse, scores)
-        covariances = {"hessian": diagnosis.inverse, "robust": sandwich(diagnosis.inverse, scores)}
+    if sample is not None:
+        covariances = {"hessian": sample.inverse, "robust": sandwich(sample.inverse, sample.scores)}
     limits = {}
     if model.max_links == "observed" and likelihood.limits is not None:
         limits = dict(
@@ -82,12 +96,11 @@ def estimate(
                 preparation.destination_ids(paths).tolist(), likelihood.limits.tolist(), strict=True
             )
         )
-    null = preparation.null_log_likelihoods(model.network._topology, likelihood.solver.trips)
     fit = Estimates(
         model=model,
         params=pd.Series(end.theta, names, name="estimate"),
         loglik=end.value,
-        null_loglik=float((null * paths.weights).sum()),
+        null_loglik=null_loglik,
         data=digest_paths(paths, len(likelihood.solver.trips.stop_start) - 1),
         diagnostics=diagnostics,
         covariances=covariances,
@@ -97,3 +110,13 @@ def estimate(
     for message in fit.warnings:
         warn(message)
     return fit
+
+
+def _sample(likelihood: Prepared, box: Box, solution: Solution) -> Sample | None:
+    if (found := solution.diagnosis) is None or solution.failure:
+        return None
+    scores = found.scores * likelihood.paths.weights[:, None]
+    has_error = ~(found.at_bound | found.unidentified | found.diverging)
+    return Sample(
+        likelihood, box, found.curvature, found.inverse, scores, found.per_path, has_error
+    )

@@ -2,31 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glrl_fast.errors import ConvergenceError, InputError, warn
-from glrl_fast.estimation import inference
-from glrl_fast.estimation.chart import Box
-from glrl_fast.estimation.objective import Prepared
-from glrl_fast.estimation.record import DataDigest, Diagnostics
+from glrl_fast.estimation import inference, influence
+from glrl_fast.estimation.record import SAME_MAXIMUM, DataDigest, Diagnostics, Sample, Starts
 from glrl_fast.network.network import Network
 from glrl_fast.prediction.predictor import Predictor
 from glrl_fast.specification.model import Specification
 from glrl_fast.support import arguments
 from glrl_fast.support.arrays import Floats
-
-
-class Sample(NamedTuple):
-    """What a fit knows only while it has its paths."""
-
-    likelihood: Prepared
-    box: Box
-    curvature: Floats  # −Hessian, in the parameters' units
-    inverse: Floats  # of −Hessian
-    scores: Floats  # (paths, K), weighted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,9 +41,7 @@ class Estimates:
         messages = self.diagnostics.warnings()
         robust, hessian = self.std_errors(), self.std_errors("hessian")
         lacking = robust.index[robust.isna() & hessian.notna()]
-        narrow = robust.index[
-            5 * robust < hessian * math.sqrt(self.data.total_weight / self.n_paths)
-        ]
+        narrow = robust.index[5 * robust < hessian * math.sqrt(self.data.mean_weight)]
         if len(narrow):
             messages.append(
                 f"The robust errors of {', '.join(map(repr, narrow))} are under a fifth of the "
@@ -77,6 +63,12 @@ class Estimates:
     @property
     def n_paths(self) -> int:
         return self.data.n_paths
+
+    @property
+    def starts(self) -> Starts:
+        logliks = list(self.diagnostics.start_logliks) or [self.loglik]
+        least = self.loglik - SAME_MAXIMUM * self.data.mean_weight
+        return Starts(len(logliks), sum(value >= least for value in logliks), logliks)
 
     @property
     def aic(self) -> float:
@@ -108,12 +100,7 @@ class Estimates:
         invalid = names.isin(self.diagnostics.without_errors)
         if self.covariances and kind != "hessian":
             # Scores sum to zero, so too few of them, or equal ones, measure no spread.
-            least = (
-                1e-8
-                * self.covariances["hessian"].diagonal()
-                * self.data.total_weight
-                / self.n_paths
-            )
+            least = 1e-8 * self.covariances["hessian"].diagonal() * self.data.mean_weight
             invalid |= ~(matrix.diagonal() > least) | (n_units <= np.count_nonzero(~invalid))
         return pd.DataFrame(np.where(invalid | invalid[:, None], np.nan, matrix), names, names)
 
@@ -150,6 +137,18 @@ class Estimates:
         error = float(np.sqrt(np.abs(slopes.to_numpy() @ covariance @ slopes.to_numpy())))
         estimate, margin = scale * top / bottom, inference.critical_value(level) * error
         return inference.Ratio(estimate, error, estimate - margin, estimate + margin)
+
+    def wald_test(
+        self, names: Any, kind: str = "robust", by: str | None = None
+    ) -> inference.WaldTest:
+        if failure := self.diagnostics.failure:
+            raise ConvergenceError(f"A Wald test needs a converged fit, but {failure}.")
+        self.warn_if_unconverged()
+        return inference.wald_test(self.model, self.params, self.covariance(kind, by), names)
+
+    def trip_table(self) -> pd.DataFrame:
+        """A row per trip: log_probability, weight, links, influence, and pull_<name>."""
+        return influence.trip_table(self.require_sample("The table of trips"))
 
     def predictor(self, scenario: Network | None = None, threads: int | None = None) -> Predictor:
         model = self.model if scenario is None else self.model.variant(scenario)

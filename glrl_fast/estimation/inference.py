@@ -1,6 +1,7 @@
 """Standard errors, tests and intervals from estimates and their covariance."""
 
 import math
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -23,6 +24,14 @@ class Ratio(NamedTuple):
     std_error: float
     lower: float
     upper: float
+
+
+class WaldTest(NamedTuple):
+    """χ², its degrees of freedom, and the chance of one so large if the hypothesis holds."""
+
+    statistic: float
+    df: int
+    p_value: float
 
 
 def sandwich(inverse: Floats, scores: Floats) -> Floats:
@@ -70,6 +79,39 @@ def coefficient_table(
         "upper": upper,
     }
     return pd.DataFrame(columns, index=params.index).rename_axis("parameter")
+
+
+def wald_test(
+    model: Specification, params: pd.Series, covariance: pd.DataFrame, names: Any
+) -> WaldTest:
+    """`names` is one name, several, or a dict of the values to test."""
+    from scipy.special import chdtrc
+
+    if not isinstance(names, Mapping | pd.Series):
+        listed = list(names) if pd.api.types.is_list_like(names) else [names]
+        if not all(isinstance(name, str) for name in listed):
+            raise InputError(f"Name the parameters to test, such as ['len'], not {names!r}.")
+        names = {name: float(model.group_of(name) == "scale") for name in listed}
+    values = arguments.by_name(names, "The test", model.names)
+    if not values:
+        raise InputError("Name at least one parameter to test.")
+    tested = list(values)
+    gap = params[tested] - [arguments.number(values[x], f"The value of {x!r}") for x in tested]
+    matrix = covariance.loc[tested, tested].to_numpy()
+    errors = np.sqrt(matrix.diagonal())
+    if lacking := [repr(name) for name in gap.index[np.isnan(errors)]]:
+        raise InputError(
+            f"There is no standard error of {', '.join(lacking)}, so there is no Wald test. "
+            "The fit's warnings say why. Test the other parameters."
+        )
+    correlation, t = matrix / np.outer(errors, errors), gap.to_numpy() / errors
+    if np.linalg.eigvalsh(correlation)[0] < 1e-10:
+        raise InputError(
+            "There are too few different paths or clusters to test these parameters together. "
+            'Test fewer, or use kind="hessian".'
+        )
+    statistic = float(t @ np.linalg.solve(correlation, t))
+    return WaldTest(statistic, len(t), float(chdtrc(len(t), statistic)))
 
 
 def ratio_terms(

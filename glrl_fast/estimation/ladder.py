@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from glrl_fast.specification.expressions import parse
 from glrl_fast.specification.model import UNSEEN_CONSTANTS, Specification
 
 _ORDER = ("plain", "by trip", "local", "link_size", "nesting", "unseen", "mu_g", "gamma")
@@ -12,13 +13,19 @@ def neutral(model: Specification, name: str) -> float:
     return {"mu_g": model.mu, "gamma": 1.0}.get(name, 0.0)
 
 
+def size_terms(model: Specification) -> list[str]:
+    if model.link_size is None:
+        return []
+    terms = model.global_utility | model.local_utility
+    return [name for name, text in terms.items() if "link_size" in parse(text).columns()]
+
+
 def rung_of(model: Specification, name: str) -> str:
     group = model.group_of(name)
     if group == "global":
-        attribute = model.attributes[model.terms.index(name)]
-        if attribute.level != "trip":
-            return "plain"
-        return "link_size" if "link_size" in attribute.columns else "by trip"
+        if name in size_terms(model):
+            return "link_size"
+        return "by trip" if model.attributes[model.terms.index(name)].level == "trip" else "plain"
     if group == "unseen" and name in UNSEEN_CONSTANTS:  # at no value is the model a simpler one
         return "plain"
     return name if group == "scale" else group
@@ -40,14 +47,8 @@ def savings(model: Specification, held: list[str]) -> dict[str, Any]:
         changes["nesting"] = None
     dropped = [name for name in held if rung_of(model, name) in ("by trip", "link_size")]
     kept = {name: text for name, text in model.global_utility.items() if name not in dropped}
-    if dropped and kept:
-        changes["global_utility"] = kept
-        staying = (each for each in model.attributes if each.name not in dropped)
-        if "link_size" in model.features:
-            if not any("link_size" in attribute.columns for attribute in staying):
-                changes["link_size"] = None
-            else:  # its reference may name a dropped term
-                del changes["global_utility"]
+    if dropped and kept and set(size_terms(model)) <= set(dropped):
+        changes |= {"global_utility": kept, "link_size": None}
     return changes
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glrl_fast.engine.problem import Evaluation
+from glrl_fast.engine.problem import Evaluation, Point
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.threads import ThreadCount
 from glrl_fast.engine.solver import typical_size
@@ -95,17 +95,21 @@ class Objective:
         self, theta: Floats, gradient: bool = True, per_path: bool = False
     ) -> Evaluation | None:
         """None where there is no value function."""
-        model, self.evaluations = self.likelihood.model, self.evaluations + 1
-        point = model.point(theta)
+        model = self.likelihood.model
+        result = self.at(model.point(theta), gradient, per_path)
+        return None if result is None else result._replace(gradient=result.gradient[model.free])
+
+    def at(self, point: Point, gradient: bool = True, per_path: bool = False) -> Evaluation | None:
+        """The gradient is by every parameter, the fixed ones too."""
+        self.evaluations += 1
         if not (point.mu_g > 0 and 0 < point.gamma <= 1):
             return None
         try:
-            result = self.likelihood.solver.evaluate(
+            return self.likelihood.solver.evaluate(
                 point, self._weights, self.workspace, gradient, per_path
             )
         except InfeasibleError:
             return None
-        return result._replace(gradient=result.gradient[model.free])
 
     def derivatives(self, theta: Floats) -> Derivatives:
         likelihood = self.likelihood

@@ -18,7 +18,7 @@ class Quadratic(NamedTuple):
 
     def top(self, rows: Floats, room: Floats) -> Floats:
         """The best step with rows @ step ≤ room, for room ≥ 0."""
-        step = np.linalg.solve(self.curvature, self.slope)
+        step: Floats = np.linalg.solve(self.curvature, self.slope).astype(float)
         excess = rows @ step - room
         if not (excess > 0).any():
             return step
@@ -44,7 +44,7 @@ class Quadratic(NamedTuple):
         for _ in range(50):
             if (length := float(np.linalg.norm(step / limits))) <= 1:
                 return step
-            bend = step @ self.curvature @ step / length**2
+            bend = float(step @ self.curvature @ step) / length**2
             damping = (damping + bend) * 1.05 * length - bend
             step = Quadratic(self.slope, self.curvature + np.diag(damping / limits**2)).top(
                 rows, room

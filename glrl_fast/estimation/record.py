@@ -1,13 +1,38 @@
-"""What a fit remembers of its data and of how it went. Plain values, so that they can be saved."""
+"""What a fit remembers of its data and of how it went. All but `Sample` is saved."""
 
 import hashlib
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from glrl_fast.estimation.chart import Box
+from glrl_fast.estimation.objective import Prepared
 from glrl_fast.network.network import Network
-from glrl_fast.support.arrays import Ints, owners
+from glrl_fast.support.arrays import Flags, Floats, Ints, owners
 from glrl_fast.trips.paths import Paths
+
+SAME_MAXIMUM = 0.01  # in log-likelihood, for weights of 1
+
+
+class Sample(NamedTuple):
+    """What a fit knows only while it has its paths."""
+
+    likelihood: Prepared
+    box: Box
+    curvature: Floats  # −Hessian, in the parameters' units
+    inverse: Floats  # of −Hessian
+    scores: Floats  # (paths, K), weighted
+    per_path: Floats
+    has_error: Flags  # (K,)
+
+
+class Starts(NamedTuple):
+    """How many starts were tried, how many reached the fit, and where each ended."""
+
+    tried: int
+    reached: int
+    logliks: list[float]
 
 
 @dataclass(frozen=True)
@@ -23,13 +48,16 @@ class Diagnostics:
     unidentified: list[str]
     diverging: list[str]
     start_logliks: list[float] = field(default_factory=list)  # where each start ended
+    findings: list[str] = field(default_factory=list)  # reasons not to believe the estimates
+    # By term: sentences about text that it looks for in vain.
+    unmatched: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def without_errors(self) -> list[str]:
         return self.at_bound + self.unidentified + self.diverging
 
     def warnings(self) -> list[str]:
-        messages = list(self.notes)
+        messages = [text for texts in self.unmatched.values() for text in texts] + self.notes
         if self.failure:
             messages.append(
                 f"The fit did not converge: {self.failure}. These values are not estimates."
@@ -42,7 +70,7 @@ class Diagnostics:
                 "no standard errors. Fix or bound them, or leave them out.",
             ),
             (
-                self.unidentified,
+                [name for name in self.unidentified if name not in self.unmatched],
                 "Not identified: {}. These terms are collinear, or do not vary between the "
                 "options. Their values are arbitrary and have no standard errors. Fix one or "
                 "leave it out.",
@@ -55,7 +83,7 @@ class Diagnostics:
         ):
             if names:
                 messages.append(problem.format(", ".join(map(repr, names))))
-        return messages
+        return messages + self.findings
 
 
 @dataclass(frozen=True)
@@ -69,6 +97,15 @@ class DataDigest:
     destination: str
     paths_hash: str
     network_hash: str
+    weights_differ: bool = field(default=False, compare=False)  # among the positive ones
+
+    @property
+    def mean_weight(self) -> float:
+        return self.total_weight / self.n_paths
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights_differ or abs(self.mean_weight - 1) > 1e-9
 
 
 def _hash(*arrays: Ints) -> str:
@@ -99,4 +136,5 @@ def digest_paths(paths: Paths, n_destinations: int) -> DataDigest:
         paths.destination,
         _hash(np.sort(by_path).astype("<u8")),
         hash_network(paths.network),
+        bool(np.ptp(paths.weights[paths.weights > 0]) > 0),
     )

@@ -11,6 +11,7 @@ from glrl_fast.estimation import ladder, starting
 from glrl_fast.estimation.chart import Box
 from glrl_fast.estimation.objective import Objective, Prepared
 from glrl_fast.estimation.optimizer import Climb, Position, Report, maximize, try_position
+from glrl_fast.estimation.record import SAME_MAXIMUM
 from glrl_fast.estimation.solving import Solution, finish
 from glrl_fast.support import arguments
 from glrl_fast.support.arrays import Floats
@@ -18,7 +19,6 @@ from glrl_fast.support.arrays import Floats
 # Squared distances to the top, in standard errors, that do for a simpler model and for a rival.
 RUNG_TOLERANCE = 1e-3
 ROUGH_TOLERANCE = 1e-5
-SAME_MAXIMUM = 0.01  # in log-likelihood, for weights of 1
 
 
 class Search:

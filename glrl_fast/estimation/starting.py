@@ -50,7 +50,7 @@ def _global_columns(likelihood: Prepared, box: Box) -> dict[int, Floats]:
     by trip, on the options that the trips had.
     """
     model, trips, columns = likelihood.model, likelihood.solver.trips, {}
-    for j, (name, term) in enumerate(zip(model.names, model.free, strict=True)):
+    for j, (name, term) in enumerate(zip(model.names, model.free.tolist(), strict=True)):
         if model.group_of(name) == "global" and box.lower[j] < box.upper[j]:
             if (rung := ladder.rung_of(model, name)) == "plain":
                 columns[j] = model.attributes[term].on_turns()

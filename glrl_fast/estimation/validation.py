@@ -11,7 +11,7 @@ from glrl_fast.engine.runtime.threads import ThreadCount
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.estimation import inference
 from glrl_fast.estimation.estimate import estimate
-from glrl_fast.estimation.objective import Prepared
+from glrl_fast.estimation.reference import prepared
 from glrl_fast.estimation.refit import Refitter
 from glrl_fast.estimation.workers import run_all
 from glrl_fast.specification.model import Specification
@@ -85,7 +85,8 @@ def validate(
     # The fit on all paths only gives each split its start, which does not change its maximum.
     refits = [
         Refitter(
-            estimate(Prepared(model, paths, threads), progress=progress), f"Validating {name!r}"
+            estimate(prepared(model, paths, threads, "auto"), progress=progress),
+            f"Validating {name!r}",
         )
         for name, model in models.items()
     ]

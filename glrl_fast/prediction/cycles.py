@@ -37,13 +37,21 @@ def cheap_cycles(topology: Topology, utilities: Floats, visits: float) -> list[I
     """Small sets of links, the cheapest first, within which the paths that return to one link
     multiply its weight by `visits` or more: a diagonal entry of (I − M)⁻¹, on that set alone.
     """
-    matrix = _weights(topology, utilities)
+    turns = np.flatnonzero(utilities > -np.inf)
+    if not len(turns):
+        return []
+    component, is_cyclic = strong_components(
+        topology.n_links, topology.turn_from[turns], topology.turn_to[turns]
+    )
+    if not len(links := np.flatnonzero(is_cyclic[component])):
+        return []
+    matrix = _weights(topology, utilities)[links][:, links]
     share, found = _share_of_long_walks(matrix), list[Ints]()
     while len(found) < MOST_CYCLES and share.any():
         cycle = _smallest_cycle(matrix, share, visits)
         if cycle is None:
             break
-        found.append(cycle)
+        found.append(links[cycle])
         share[cycle] = 0.0
     return found
 
@@ -100,6 +108,10 @@ def _most_visits(weights: Floats) -> float:
     return float(visits.max()) if is_finite else np.inf
 
 
+def busiest_links(topology: Topology, utilities: Floats) -> Ints:
+    return np.argsort(-_share_of_long_walks(_weights(topology, utilities)), kind="stable")[:4]
+
+
 def name_links(model: Specification, links: Ints) -> str:
     shown = np.sort(links[:8])  # the busiest, in the network's order
     return first_few(model.network.link_ids[shown], len(links), 8)
@@ -115,8 +127,8 @@ def where_circling_pays(model: Specification, point: Point, usable: Flags) -> st
         return f"{clause} on links {name_links(model, cycles[0])}{elsewhere}{without}"
     if aside or not topology.n_turns:
         return clause
-    busiest = np.argsort(-_share_of_long_walks(_weights(topology, utilities)), kind="stable")
-    return f"{clause} over a wide area, most of all around links {name_links(model, busiest[:4])}"
+    busiest = busiest_links(topology, utilities)
+    return f"{clause} over a wide area, most of all around links {name_links(model, busiest)}"
 
 
 def no_value_function(model: Specification, theta: Floats, usable: Flags) -> InfeasibleError:

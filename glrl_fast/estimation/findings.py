@@ -1,0 +1,157 @@
+"""Reasons not to believe a fit, each as a message with its remedy.
+
+Each check first looks for a sign that costs next to nothing, and only then for proof.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from glrl_fast.engine.problem import Point
+from glrl_fast.errors import ConvergenceError, InputError
+from glrl_fast.estimation import influence
+from glrl_fast.estimation.chart import Box
+from glrl_fast.estimation.objective import Objective, Prepared
+from glrl_fast.estimation.optimizer import Position, maximize, try_position
+from glrl_fast.estimation.record import Sample
+from glrl_fast.estimation.solving import FAILURES, Solution
+from glrl_fast.prediction import cycles
+from glrl_fast.support.arrays import Ints
+
+MANY_VISITS = 3.0  # to a link of a cycle that is nearly free
+CHEAP_TURN = -0.5  # a single cycle with that many visits has no dearer turn
+NEAR_EDGE = 0.9  # of the global utility
+PENALTY = 4.0  # a fixed term that takes this much utility from a step all but bans it
+# In log-likelihood, for weights of 1. They stand for 2, 3 and 4 standard errors.
+CLEAR_GAIN, LARGE_GAIN, HUGE_GAIN = 2.0, 4.5, 8.0
+
+
+def findings(
+    objective: Objective, solution: Solution, box: Box, null_loglik: float, sample: Sample | None
+) -> list[str]:
+    at_edge, end = solution.failure == FAILURES["edge"], solution.end
+    if solution.failure and not at_edge:
+        return []
+    messages = []
+    # The likelihood of unseen links also counts which links were seen, and the null model's not.
+    is_comparable = not isinstance(objective.likelihood.model.unseen, dict)
+    if is_comparable and end.value < null_loglik - CLEAR_GAIN * objective.mean_weight:
+        messages.append(
+            f"The fit is worse than the null model, in which every option is equally likely: its "
+            f"log-likelihood is {end.value:,.1f} against {null_loglik:,.1f}. Do not use it. Mend "
+            "what any other warning names, add a link constant ('1') and a U-turn term, and "
+            "check the fixed values and the bounds."
+        )
+    messages += _cheap_cycle(objective, end, box, at_edge)
+    messages += _contradicted_terms(objective, end)
+    if sample is not None:
+        messages += influence.findings(objective, end, sample)
+    return messages
+
+
+def _is_feasible(objective: Objective, point: Point) -> bool:
+    try:
+        return objective.at(point, gradient=False) is not None
+    except ConvergenceError:
+        return False
+
+
+def _cheap_cycle(objective: Objective, end: Position, box: Box, at_edge: bool) -> Iterator[str]:
+    likelihood = objective.likelihood
+    model, topology = likelihood.model, likelihood.model.network._topology
+    point = model.point(end.theta)
+    utilities = cycles.turn_utilities(model, point, likelihood.solver.usable)
+    has_edge = point.gamma == 1.0 and model.max_links is None
+    cheaper = point._replace(coefficients=NEAR_EDGE * point.coefficients)
+    if not at_edge and (not has_edge or _is_feasible(objective, cheaper)):
+        utilities[utilities < CHEAP_TURN] = -np.inf
+    found = cycles.cheap_cycles(topology, utilities, MANY_VISITS)
+    if at_edge and not found:
+        found = [cycles.busiest_links(topology, utilities)]
+    if at_edge or (found and _sets_estimates(objective, end, box, found)):
+        others = f" (also on links {cycles.name_links(model, found[1])})" if found[1:] else ""
+        yield (
+            f"Circling on links {cycles.name_links(model, found[0])} is nearly free{others}, and "
+            "that sets the estimates: the costs must stay high enough to keep travellers from "
+            "going round for ever. Add a link constant ('1') or a U-turn term, merge or remove "
+            "very short links, take loops out of the trips with paths.clean(loops=True), or set "
+            "max_links."
+        )
+
+
+def _sets_estimates(objective: Objective, end: Position, box: Box, found: list[Ints]) -> bool:
+    """Whether the estimates move far, once the cycles' turns that no trip took are banned."""
+    likelihood = objective.likelihood
+    model, paths, network = likelihood.model, likelihood.paths, likelihood.model.network
+    topology, cycle_of = network._topology, np.full(network._topology.n_links, -1)
+    for number, links in enumerate(found):
+        cycle_of[links] = number
+    left, entered = cycle_of[topology.turn_from], cycle_of[topology.turn_to]
+    banned = (left == entered) & (left >= 0)
+    banned[paths._turn_index[paths._turn_index >= 0]] = False
+    if not banned.any():
+        return False
+    name = "ban" + "_" * max(map(len, map(str, [*model.expressions, *network._column_names])))
+    try:
+        variant = model.variant(
+            replace(network, _turn_columns=network._turn_columns | {name: banned.astype(float)}),
+            global_utility=model.global_utility | {name: name},
+            fixed=model.fixed | {name: -30.0 / min(model.mu, model.point(end.theta).mu_g)},
+        )
+        without = Prepared(variant, paths, likelihood.threads)
+    except InputError:  # its solver takes no turn attributes, or has no memory for them
+        return False
+    with without.objective() as other:
+        start = try_position(other, end.theta)
+        gain = maximize(other, start, None, box, 0.5, 8).end.value - start.value if start else 0.0
+    objective.count(other)
+    return gain > LARGE_GAIN * objective.mean_weight
+
+
+def _contradicted_terms(objective: Objective, end: Position) -> Iterator[str]:
+    """Fixed penalties on steps that the trips take far more often than the model lets them."""
+    likelihood = objective.likelihood
+    model, paths, solver = likelihood.model, likelihood.paths, likelihood.solver
+    for term, name in enumerate(model.terms):
+        beta, size = model.fixed.get(name, 0.0), solver.typical_sizes[term]
+        rows = np.flatnonzero((beta * solver.path_attributes[term] < 0) & (paths.weights > 0))
+        if model.mu * abs(beta) * size < PENALTY or not len(rows):
+            continue
+        excess, variance = _excess_steps(objective, end, term) / paths.weights[rows].mean()
+        variance = max(variance, 1e-12)
+        # The gain from freeing the term, if the count of such steps is Poisson's.
+        if excess <= variance or (
+            (excess + variance) * np.log1p(excess / variance) - excess < HUGE_GAIN
+        ):
+            continue
+        remedy = f"Estimate {name!r} instead, or mend or leave out those trips."
+        counts = paths.inspect().iloc[rows]
+        if (counts["uturns"] > 0).all():
+            remedy = (
+                f"They hold {counts['uturns'].sum():,} U-turns and {counts['spurs'].sum():,} "
+                f"spurs. If those are errors of map matching, remove them with paths.clean(). "
+                f"If they are real, estimate {name!r}."
+            )
+        yield (
+            f"The trips contradict the fixed {name!r} = {beta:g}: "
+            f"{influence.count_trips(paths, rows)} take steps that it all but rules out, which "
+            f"biases the other estimates. {remedy}"
+        )
+
+
+def _excess_steps(objective: Objective, end: Position, term: int) -> np.ndarray:
+    """(how many more steps have a penalty than expected, the variance of their number)."""
+    likelihood = objective.likelihood
+    point = likelihood.model.point(end.theta)
+    unit = np.sign(point.coefficients[term]) / (point.mu * likelihood.solver.typical_sizes[term])
+    harsher = point.coefficients.copy()
+    harsher[term] += 0.01 * unit
+    try:
+        here, there = objective.at(point), objective.at(point._replace(coefficients=harsher))
+    except ConvergenceError:
+        return np.zeros(2)
+    if here is None or there is None:
+        return np.zeros(2)
+    slope = here.gradient[term] * unit
+    return np.array([-slope, abs(slope - there.gradient[term] * unit) / 0.01])

@@ -1,0 +1,135 @@
+"""How much each trip bears on the estimates, and findings about trips that bear too much."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.errors import first_few
+from glrl_fast.estimation.objective import Objective
+from glrl_fast.estimation.optimizer import Position, maximize, try_position
+from glrl_fast.estimation.quadratic import positive_definite
+from glrl_fast.estimation.record import Sample
+from glrl_fast.support.arrays import Flags, Floats, Ints
+from glrl_fast.trips.paths import Paths
+
+FEW = 0.02  # of the trips
+# If the model is right, the squared pulls of all the trips on an estimate add up to about 1.
+MUCH_SPREAD = 2.0
+LARGE_SHIFT = 3.0  # standard errors…
+LARGE_SHARE = 0.15  # …and this share of the estimate
+
+
+def name_trips(paths: Paths, rows: Ints) -> str:
+    return first_few(paths.trips.index[rows], len(rows))
+
+
+def count_trips(paths: Paths, rows: Ints) -> str:
+    return f"{len(rows):,} of {np.count_nonzero(paths.weights):,} trips ({name_trips(paths, rows)})"
+
+
+def _errors(sample: Sample) -> Floats:
+    """The Hessian's standard errors, for weights with a mean of 1. NaN where there is none."""
+    weights = sample.likelihood.paths.weights
+    variances = sample.inverse.diagonal() * weights[weights > 0].mean()
+    return np.sqrt(np.where(sample.has_error, variances, np.nan))
+
+
+def pulls(sample: Sample) -> Floats:
+    """(paths, K): to first order, the estimates less those without the trip, in standard errors."""
+    return np.einsum("ni,ij->nj", sample.scores, sample.inverse / _errors(sample))
+
+
+def trip_table(sample: Sample) -> pd.DataFrame:
+    paths, names = sample.likelihood.paths, sample.likelihood.names
+    by_name = pd.DataFrame(pulls(sample), paths.trips.index, [f"pull_{name}" for name in names])
+    columns = {
+        "log_probability": sample.per_path,
+        "weight": paths.weights,
+        "links": np.diff(paths._start),
+        "influence": by_name.abs().max(axis=1).to_numpy(),
+    }
+    return pd.DataFrame(
+        columns | {name: x.to_numpy() for name, x in by_name.items()}, by_name.index
+    )
+
+
+def findings(objective: Objective, end: Position, sample: Sample) -> Iterator[str]:
+    paths, pull = sample.likelihood.paths, np.nan_to_num(pulls(sample))
+    weights = paths.weights / objective.mean_weight
+    yield from _round_trips(paths, pull, weights, sample.likelihood.names)
+    # Divided by the weight, so that a row that counts many equal trips is not taken for an outlier.
+    spread = pull**2 / np.where(weights > 0, weights, 1.0)[:, None]
+    if not (spread.sum(axis=0) >= MUCH_SPREAD).any():
+        return
+    revisits = (paths.inspect()["revisits"].to_numpy() > 0) & (weights > 0)
+    worst = int(spread.sum(axis=0).argmax())
+    groups = [
+        (_strongest(pull[:, worst], spread[:, worst], weights), ""),
+        (revisits, " that revisit a node"),
+    ]
+    for group, kind in groups:
+        held = spread[group].sum(axis=0)
+        suspects = (held >= MUCH_SPREAD) & (held > 0.5 * spread.sum(axis=0))
+        suspects &= ~_only_seen_in(sample, group)
+        if suspects.any() and 2 * weights[group].sum() < weights.sum():
+            shifts = _shifts(objective, end, sample, group, suspects)
+            rows = np.flatnonzero(group)
+            rows = rows[np.argsort(-spread[rows][:, suspects].sum(axis=1), kind="stable")]
+            if shifts:
+                has_loops = bool(2 * revisits[group].sum() > len(rows))
+                cleaning = " paths.clean(loops=True) takes out their loops." * has_loops
+                yield (
+                    f"A few trips drive the estimates. Without {count_trips(paths, rows)}{kind}, "
+                    f"{'; '.join(shifts)}. See fit.trip_table(), and mend or leave out those that "
+                    f"were matched wrongly.{cleaning}"
+                )
+
+
+def _round_trips(paths: Paths, pull: Floats, weights: Floats, names: list[str]) -> Iterator[str]:
+    topology, links, start = paths.network._topology, paths._link_index, paths._start
+    returns = topology.tail[links[start[:-1]]] == topology.head[links[start[1:] - 1]]
+    rows = np.flatnonzero(returns & (weights > 0))
+    shift = np.abs(pull[rows].sum(axis=0))
+    if shift.max() > max(0.25, 2.5 * np.sqrt(weights[rows].sum() / weights.sum())):
+        yield (
+            f"Round trips, which end where they began: {count_trips(paths, rows)}. The model "
+            f"takes each for one long detour, and they move {names[shift.argmax()]!r} by about "
+            f"{shift.max():.1f} standard errors. Split them where they turn for home, or drop them "
+            "with paths.clean()."
+        )
+
+
+def _strongest(pull: Floats, spread: Floats, weights: Floats) -> Flags:
+    """The few trips that pull one way, with most of the spread that any few have."""
+    order = np.argsort(-spread * (pull * pull[spread.argmax()] > 0), kind="stable")
+    order = order[: max(1, np.searchsorted(weights[order].cumsum(), FEW * weights.sum(), "right"))]
+    held = spread[order].cumsum()
+    group = np.zeros(len(pull), bool)
+    group[order[: 1 + np.searchsorted(held, 0.9 * held[-1])]] = True
+    return group
+
+
+def _only_seen_in(sample: Sample, group: Flags) -> Flags:
+    """The terms that other trips hardly have. Of course trips with U-turns set a U-turn term."""
+    model, totals = sample.likelihood.model, np.abs(sample.likelihood.solver.path_attributes)
+    rare = np.flatnonzero(totals[:, group].sum(axis=1) > 0.9 * totals.sum(axis=1))
+    return np.isin(model.free, rare)
+
+
+def _shifts(
+    objective: Objective, end: Position, sample: Sample, group: Flags, suspects: Flags
+) -> list[str]:
+    """Fit again without a group, since pulls understate what outliers do. The large changes."""
+    likelihood = sample.likelihood
+    without = Objective(likelihood, likelihood.paths.weights * ~group, objective.workspace)
+    curvature = positive_definite(sample.curvature, 1e-9 * objective.n_steps)
+    theta = end.theta
+    if start := try_position(without, theta):
+        theta = maximize(without, start, curvature, sample.box, 1e-3, 25).end.theta
+    objective.count(without)
+    least = np.maximum(LARGE_SHIFT * _errors(sample), LARGE_SHARE * np.abs(end.theta))
+    return [
+        f"{likelihood.names[j]!r} is about {theta[j]:.3g} and not {end.theta[j]:.3g}"
+        for j in np.flatnonzero(suspects & (np.abs(theta - end.theta) > least))
+    ]
