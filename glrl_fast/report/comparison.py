@@ -89,14 +89,17 @@ def _totals(fit: Estimates, paths: Paths, expected_flows: np.ndarray) -> list[st
         parts.append(figures.length_figure(curves, unit))
 
     table = totals.compare(fit, paths, expected_flows, simulated)
+    cells = table.apply(_total, axis=1).rename(columns={"observed": _observed(paths)})
+    if paths._n_gaps:  # then far more than chance parts the two
+        del cells["by chance"]
     groups = {
-        str(group).capitalize(): [_total(name, *row) for (_, name), *row in members.itertuples()]
-        for group, members in table.groupby("group", sort=False)
+        str(group).capitalize(): members.droplevel("group").itertuples()
+        for group, members in cells.groupby("group", sort=False)
     }
-    headings = ["", _observed(paths), "predicted", "difference", "by chance", "predicted from"]
     notes = [
-        "“By chance” is the standard deviation of the difference if the model is right. Expected "
-        f"flows are exact. The simulation has {len(simulated.paths):,} trips and the seed "
+        "“By chance” is the standard deviation of the difference if the model is right."
+        * ("by chance" in cells),
+        f"Expected flows are exact. The simulation has {len(simulated.paths):,} trips and the seed "
         f"{totals.SEED}.",
         "Terms leave out each trip's first link, which is given." * (paths.origin == "link"),
         "Link size has no total here." * (fit.model.link_size is not None),
@@ -106,7 +109,7 @@ def _totals(fit: Estimates, paths: Paths, expected_flows: np.ndarray) -> list[st
     return [
         *parts,
         element("h3", "Totals per trip"),
-        markup.table(headings, groups, numeric=True),
+        markup.table(["", *cells], groups, numeric=True),
         element("p", " ".join(filter(None, notes)), "note"),
     ]
 
@@ -118,12 +121,14 @@ def _matches_totals(fit: Estimates, paths: Paths) -> bool:
     return is_fitted and is_logit and fit.converged
 
 
-def _total(
-    name: str, observed: float, predicted: float, chance: float, is_exact: bool
-) -> list[str]:
-    decimals = _decimals(max(abs(observed), abs(predicted), 1e-3 * (observed == 0)))
-    cells = (_cell(x, decimals) for x in (observed, predicted, predicted - observed))
-    return [name, *cells, f"± {_cell(chance, decimals)}", "flows" if is_exact else "simulation"]
+def _total(row: pd.Series) -> pd.Series:
+    observed, predicted = row["observed"], row["predicted"]
+    decimals = _decimals(max(abs(observed), abs(predicted), 0.1 * (observed == 0)))
+    numbers = {"observed": observed, "predicted": predicted, "difference": predicted - observed}
+    cells = {heading: _cell(value, decimals) for heading, value in numbers.items()}
+    cells["by chance"] = f"± {_cell(row['chance'], decimals)}"
+    cells["predicted from"] = "flows" if row["is_exact"] else "simulation"
+    return pd.Series(cells)
 
 
 def _flows(fit: Estimates, paths: Paths, table: pd.DataFrame) -> list[str]:

@@ -52,6 +52,7 @@ def write_report(
             "Estimates": _estimates(fit, bootstrap, kind, by, level),
             "Specification": _specification(fit),
             "Diagnostics": [markup.facts(text.facts(fit))],
+            "Most influential trips": trips.influential(fit),
             "Detours and gaps": [] if paths is None else trips.detours(paths),
             "Dropped trips": [] if paths is None else trips.dropped(paths),
             **comparison.sections(fit, paths),

@@ -1,13 +1,15 @@
-"""The report's sections on the trips themselves: their detours, and those that were left out."""
+"""The report's sections on the trips themselves: their pull on the estimates, detours and losses."""
 
 import numpy as np
 
 from glrl_fast.errors import first_few
+from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.report import markup
 from glrl_fast.report.markup import element
 from glrl_fast.trips.paths import Paths
 
 _MOST_DROPPED = 50
+_MOST_INFLUENTIAL = 10
 # The columns of Paths.inspect: (name, meaning).
 _DETOURS = {
     "uturns": ("U-turns", "turns straight back to the node before"),
@@ -16,6 +18,36 @@ _DETOURS = {
     "round_trip": ("Round trips", "trips that end where they start"),
     "gaps": ("Gaps", "places where links went unseen"),
 }
+
+
+def influential(fit: Estimates) -> list[str]:
+    """Nothing for a fit without its paths, or without standard errors to measure by."""
+    if fit.sample is None or fit.diagnostics.failure:
+        return []
+    table = fit.trip_table()
+    counts = fit.sample.likelihood.paths.inspect()
+    table[["uturns", "revisits"]] = counts[["uturns", "revisits"]].to_numpy()  # ids may repeat
+    table = table[table["influence"] > 0].nlargest(_MOST_INFLUENTIAL, "influence")
+    if not len(table):
+        return []
+    pulls = table[[f"pull_{name}" for name in fit.params.index]].to_numpy()
+    strongest = np.nanargmax(np.abs(pulls), axis=1)
+    columns = {
+        "trip": table.index,
+        "links": table["links"],
+        "U-turns": table["uturns"],
+        "returns to a node": table["revisits"],
+        "weight": table["weight"].map("{:,.4g}".format),
+        "log-probability": [f"{x:,.2f}".replace("-", "−") for x in table["log_probability"]],
+        "pulls most on": fit.params.index[strongest],
+        "pull": [f"{x:+.2f}".replace("-", "−") for x in pulls[np.arange(len(pulls)), strongest]],
+    }
+    note = (
+        "Of the fitted trips. The pull is by about how many standard errors the estimate is higher "
+        "with the trip than without it. fit.trip_table() has every trip and parameter."
+    )
+    rows = zip(*columns.values(), strict=True)
+    return [markup.table(columns, {"": rows}, numeric=True), element("p", note, "note")]
 
 
 def detours(paths: Paths) -> list[str]:

@@ -69,6 +69,7 @@ def test_gaps_are_owned_up_to(ring_fit, page):
     assert rows(html, "Gaps")[0][:2] == ["1", "1"]
     assert html.count("The paths have gaps (1)") == 2
     assert rows(html, "x")[-1][0] == "1.500"
+    assert "by chance" not in html.lower()
     assert ">observed</th>" not in html and "Observed link passages" not in html
 
 
