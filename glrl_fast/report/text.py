@@ -43,6 +43,7 @@ def facts(fit: Estimates) -> dict[str, str]:
     model, data, diagnostics = fit.model, fit.data, fit.diagnostics
     held = model.fixed | {name: getattr(model, name) for name in ("mu", "mu_g", "gamma")}
     weighted = f", total weight {data.total_weight:,.6g}" * (data.total_weight != data.n_paths)
+    reached = f"{fit.starts.reached} of {fit.starts.tried} reached this log-likelihood"
     effort = f"iterations: {diagnostics.iterations}, evaluations: {diagnostics.evaluations}"
     return {
         "Log-likelihood": f"{fit.loglik:.3f}",
@@ -57,6 +58,7 @@ def facts(fit: Estimates) -> dict[str, str]:
         "Fixed": ", ".join(f"{name} = {x:g}" for name, x in held.items() if x != "estimate"),
         **_settings(model),
         "Solver": fit.solver,
+        **({"Starts": reached} if fit.starts.tried > 1 else {}),
         "Converged": f"{'yes' if fit.converged else 'NO'} ({effort})",
     }
 

@@ -1,4 +1,4 @@
-"""The report's sections on the trips themselves: their pull on the estimates, detours and losses."""
+"""The report's sections on single trips: the influential ones, detours, and those left out."""
 
 import numpy as np
 

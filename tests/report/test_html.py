@@ -3,11 +3,12 @@ import sys
 from dataclasses import replace
 from html import escape
 
+import pandas as pd
 import pytest
 
 import glrl_fast as gl
 from tests.report.test_flows import RING, TRIPS
-from tests.samples import district_fit, district_paths, fork
+from tests.samples import district_fit, district_model, district_paths, fork
 
 MARKUP = "<script>alert('&')</script>"
 
@@ -71,6 +72,40 @@ def test_gaps_are_owned_up_to(ring_fit, page):
     assert rows(html, "x")[-1][0] == "1.500"
     assert "by chance" not in html.lower()
     assert ">observed</th>" not in html and "Observed link passages" not in html
+
+
+def test_the_most_influential_trips(fork_fit, page):
+    html = page(fork_fit(n_slow=3, trips=pd.DataFrame(index=[f"t{i}" for i in range(33)])))
+    # Its score is 30/33, and the variance of the estimate is 1/3 + 1/30.
+    pull = 30 / 33 * (1 / 3 + 1 / 30) ** 0.5
+    assert rows(html, "t0") == [["2", "0", "0", "1", "−2.40", "slow", f"+{pull:.2f}"]]
+    assert html.index(">t2<") < html.index(">t3<")
+    assert len(re.findall(r"scope=row>t\d", html)) == 10
+
+
+def test_findings_and_starts(page):
+    network, paths = fork(10, 30)
+    model = gl.Model(network.assign(kind=list("abc")), {"b": "slow", "typo": "kind == 'B'"})
+    with pytest.warns(gl.GlrlWarning, match="Did you mean 'b'"):
+        html = page(model.fit(paths))
+    assert html.index("Findings") < html.index("no link has kind") < html.index("<table")
+    assert "collinear" not in html and "Starts" not in html
+    assert "3 of 3 reached" in gl.Model(network, {"b": "slow"}).fit(paths, starts=3).summary()
+
+
+@pytest.mark.filterwarnings("ignore::glrl_fast.GlrlWarning")
+def test_every_group_of_coefficients_is_shown(page):
+    paths = district_paths()
+    seen = [[*links[:2], *links[4:-1], links[-1]] for links in paths.sequences() if len(links) > 5]
+    paths = gl.Paths.from_sequences(paths.network, seen, gaps="keep")
+    model = district_model(local_utility=None, unseen={"short": "log(length)"})
+    fit = model.fit(paths)
+    html = page(fit)
+    assert rows(html, "short")[1] == ["log(length)", "estimated"]
+    for text in (html, fit.summary(), fit.to_latex()):
+        assert text.index("Global") < text.index("Unseen") < text.index("short")
+    assert "Totals per trip" in html and "The paths have gaps" in html
+    assert "skipped" in district_model(unseen="skip").fit(paths).summary()
 
 
 def test_failure_shows_and_names_stay_text(fork_fit, page):

@@ -1,4 +1,9 @@
+import copy
+from dataclasses import replace
+
 import glrl_fast as gl
+from glrl_fast.report import text
+from glrl_fast.report.latex import to_latex
 from tests.samples import fork
 
 
@@ -8,6 +13,15 @@ def test_row(fork_fit):
     assert row in latex
     assert r"Hessian standard errors; 90\% intervals." in latex
     assert "NOT CONVERGED" not in latex
+
+
+def test_link_size_shows_its_reference(fork_fit):
+    fit = fork_fit()._estimates
+    assert "Link size" not in to_latex(fit)
+    fit = replace(fit, model=copy.copy(fit.model))
+    fit.model.link_size = {"free_time": -2.5, "uturn": -20}
+    assert r"{free\_time = -2.5, uturn = -20}" in to_latex(fit)
+    assert "reference   free_time = -2.5, uturn = -20" in text.summary(fit, "robust", None, 0.95)
 
 
 def test_powers_of_ten():
