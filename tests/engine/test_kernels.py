@@ -83,12 +83,12 @@ def test_column_counts_match_a_dense_elimination(seed):
     matrix = random_matrix(seed)
     n = matrix.shape[0]
     graph, order = ordering.neighbours(n, matrix.row, matrix.col), np.arange(n)
-    parent = ordering.elimination_tree(*graph, order, order)
+    parent = ordering.elimination_tree(graph, order, order)
     by_rank = ordering.invert(ordering.postorder(parent)[0])
     filled = (matrix + matrix.T).toarray() != 0
     for j in range(n):
         filled[j + 1 :, j + 1 :] |= np.outer(filled[j + 1 :, j], filled[j + 1 :, j])
-    counts = ordering.count_boundaries(*graph, order, order, parent, by_rank)
+    counts = ordering.count_boundaries(graph, order, order, parent, by_rank)
     assert counts.tolist() == np.tril(filled, -1).sum(axis=0).tolist()
 
 

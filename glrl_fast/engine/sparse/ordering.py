@@ -1,10 +1,10 @@
 """The order of elimination, and the tree of dense fronts that it gives."""
 
 import numpy as np
-import pymetis
 from scipy import sparse
 
 from glrl_fast.engine.runtime.compiling import allocating_kernel
+from glrl_fast.engine.sparse.dissection import Graph, nested_dissection
 from glrl_fast.support.arrays import Ints
 
 # A front joins its parent if that stores at most this many more zeros (a count, plus a share of
@@ -12,20 +12,12 @@ from glrl_fast.support.arrays import Ints
 FREE_ZEROS, FREE_SHARE = 32, 0.1
 
 
-def neighbours(n: int, rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
-    """The pattern of N + Nᵀ without its diagonal, as a ragged array."""
+def neighbours(n: int, rows: Ints, columns: Ints) -> Graph:
+    """The pattern of N + Nᵀ without its diagonal."""
     apart = rows != columns
     pattern = sparse.csr_array((np.ones(apart.sum(), bool), (rows[apart], columns[apart])), (n, n))
     pattern = pattern + pattern.T
-    return pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
-
-
-def nested_dissection(start: Ints, adjacent: Ints) -> Ints:
-    """order[i] is the unknown to eliminate i-th."""
-    if len(adjacent) == 0:
-        return np.arange(len(start) - 1)
-    order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(start, adjacent))
-    return np.array(order, np.int64)
+    return Graph(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32))
 
 
 def invert(order: Ints) -> Ints:
@@ -35,9 +27,9 @@ def invert(order: Ints) -> Ints:
 
 
 @allocating_kernel
-def elimination_tree(start: Ints, adjacent: Ints, order: Ints, position: Ints) -> Ints:
+def elimination_tree(graph: Graph, order: Ints, position: Ints) -> Ints:
     """parent (n,) by position: the first later unknown that each is joined to, or −1."""
-    n = len(order)
+    (start, adjacent), n = graph, len(order)
     parent, shortcut = np.full(n, -1), np.full(n, -1)
     for i in range(n):
         for edge in range(start[order[i]], start[order[i] + 1]):
@@ -66,14 +58,14 @@ def postorder(parent: Ints) -> tuple[Ints, Ints]:
 
 @allocating_kernel
 def count_boundaries(
-    start: Ints, adjacent: Ints, order: Ints, position: Ints, parent: Ints, by_rank: Ints
+    graph: Graph, order: Ints, position: Ints, parent: Ints, by_rank: Ints
 ) -> Ints:
     """Entries (n,) below the diagonal in each column of the factor, in near-linear time.
 
     Row i covers the tree paths from its neighbours up to i. Visiting the neighbours in postorder,
     add one at each, and take one off where its path meets the last one's (Gilbert, Ng and Peyton).
     """
-    n = len(order)
+    (start, adjacent), n = graph, len(order)
     count, last_seen, merged_into = np.full(n, 0), np.full(n, -1), np.full(n, -1)
     for j in by_rank:
         for edge in range(start[order[j]], start[order[j] + 1]):
@@ -116,17 +108,17 @@ def merge_fronts(parent: Ints, boundary: Ints) -> Ints:
     return last_pivot
 
 
-def find_fronts(start: Ints, adjacent: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+def find_fronts(graph: Graph) -> tuple[Ints, Ints, Ints, Ints]:
     """(order, pivots, boundary, parent): the last three by front, with children before parents.
 
     A front eliminates its `pivots` unknowns, consecutive in `order`, as one dense block that is
     joined to `boundary` later unknowns.
     """
-    order = nested_dissection(start, adjacent)
+    order = nested_dissection(graph)
     position = invert(order)
-    parent = elimination_tree(start, adjacent, order, position)
+    parent = elimination_tree(graph, order, position)
     by_rank = invert(postorder(parent)[0])
-    boundary = count_boundaries(start, adjacent, order, position, parent, by_rank)
+    boundary = count_boundaries(graph, order, position, parent, by_rank)
     last_pivot = merge_fronts(parent, boundary)
 
     is_last = last_pivot == np.arange(len(order))

@@ -12,6 +12,7 @@ import numpy as np
 from glrl_fast.engine.runtime.compiling import allocating_kernel
 from glrl_fast.engine.runtime.memory import require_memory
 from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.engine.sparse.dissection import Graph
 from glrl_fast.engine.sparse.ordering import find_fronts, invert, neighbours, postorder
 from glrl_fast.support.arrays import Floats, Ints, expand, group_by, owners, starts_of
 
@@ -65,12 +66,20 @@ class Tree(NamedTuple):
     tasks: Tasks
 
 
+class _Outline(NamedTuple):
+    """The fronts, before their rows are known."""
+
+    pivot_start: Ints  # (fronts + 1,) into the order
+    row_start: Ints  # (fronts + 1,)
+    parent: Ints  # (fronts,)
+
+
 @allocating_kernel
 def _list_rows(
-    start: Ints, adjacent: Ints, order: Ints, position: Ints,
-    pivot_start: Ints, parent: Ints, row_start: Ints, rows_out: Ints,
-) -> None:  # fmt: skip
+    graph: Graph, order: Ints, position: Ints, outline: _Outline, rows_out: Ints
+) -> None:
     """Row i belongs to every front on the way from an earlier neighbour's front to its own."""
+    (start, adjacent), (pivot_start, row_start, parent) = graph, outline
     n_fronts = len(parent)
     front_of, last_row, filled = np.full(len(order), 0), np.full(n_fronts, -1), np.full(n_fronts, 0)
     for own in range(n_fronts):
@@ -168,8 +177,8 @@ class Structure:
     """The symbolic analysis of I − N, for N (n, n) with entries at (rows[e], columns[e])."""
 
     def __init__(self, n: int, rows: Ints, columns: Ints) -> None:
-        start, adjacent = neighbours(n, rows, columns)
-        order, pivots, boundary, parent = find_fronts(start, adjacent)
+        graph = neighbours(n, rows, columns)
+        order, pivots, boundary, parent = find_fronts(graph)
         size = pivots + boundary
         area = size * size + (-size * size) % 8  # whole cache lines
         work = pivots * (boundary + pivots / 2.0) ** 2 + 30.0 * area + WORK_PER_FRONT
@@ -184,9 +193,8 @@ class Structure:
 
         pivot_start, row_start = starts_of(pivots), starts_of(size)
         front_rows = np.empty(row_start[-1], np.int32)
-        _list_rows(
-            start, adjacent, order, self.position, pivot_start, parent, row_start, front_rows
-        )
+        outline = _Outline(pivot_start, row_start, parent)
+        _list_rows(graph, order, self.position, outline, front_rows)
 
         def locate(front: Ints, row: Ints) -> Ints:
             return _locate(row_start, front_rows, front.astype(np.int64), row.astype(np.int64))
@@ -199,9 +207,20 @@ class Structure:
         panel_start = starts_of(-(-pivots // LANES))
         row_in_parent = locate(np.maximum(parent, 0)[owners(row_start)], front_rows)
         self.fronts = Fronts(
-            size, pivots, parent, child_start[1:], children, is_top, work_start, panel_start,
-            row_start, row_in_parent.astype(np.int32), entry_start, entries, entry_place[entries],
-        )  # fmt: skip
+            size=size,
+            pivots=pivots,
+            parent=parent,
+            child_start=child_start[1:],
+            children=children,
+            is_top=is_top,
+            work_start=work_start,
+            panel_start=panel_start,
+            row_start=row_start,
+            row_in_parent=row_in_parent.astype(np.int32),
+            entry_start=entry_start,
+            entries=entries,
+            entry_place=entry_place[entries],
+        )
 
         front = owners(panel_start)
         done = LANES * expand(np.zeros_like(pivots), np.diff(panel_start))
@@ -210,9 +229,15 @@ class Structure:
         self.panel_of = owners(starts_of(panel_pivots))
         next_row = front_rows[np.minimum(panel_rows + panel_pivots, len(front_rows) - 1)]
         self.panels = Panels(
-            panel_pivots, panel_size, panel_rows, starts_of(2 * panel_pivots * panel_size),
-            np.where(panel_size > panel_pivots, self.panel_of[next_row], -1).astype(np.int64),
-            front_rows, np.arange(max(size.max(), LANES), dtype=np.int32),
-        )  # fmt: skip
+            pivots=panel_pivots,
+            size=panel_size,
+            row_start=panel_rows,
+            data_start=starts_of(2 * panel_pivots * panel_size),
+            parent=np.where(panel_size > panel_pivots, self.panel_of[next_row], -1).astype(
+                np.int64
+            ),
+            rows=front_rows,
+            counting=np.arange(max(size.max(), LANES), dtype=np.int32),
+        )
         self.factor_length = int(self.panels.data_start[-1])
         self.tree = Tree(self.fronts, self.panels, self.tasks)
