@@ -15,6 +15,7 @@ _KINDS = {
         r"<TOTAL OD FLOW>|\A(?=.*\borigin\b)(?=.*\bdestination\b)(?=.*\bflow\b)(?!.*link)",
         "It has no routes; give it to `glrl flows` or `glrl simulate`, after the network.",
     ),
+    "a network": (r"<net[ >]|<network[ >]|<graphml|OSMHeader", "The network comes first."),
     "paths": (r"\A(?=.*\btrip_id\b)(?=.*\blink)", "The network comes first, and then the paths."),
 }
 

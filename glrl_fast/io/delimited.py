@@ -14,10 +14,11 @@ import pandas as pd
 from glrl_fast.errors import InputError, warn
 from glrl_fast.support import cells
 from glrl_fast.support.columns import find_pairs, plain, vocabulary
-from glrl_fast.support.limits import check_limit
+from glrl_fast.support.limits import LIMITS, check_limit
 
 HEADER_LINES = 50
 _SEPARATORS = "\t;,| "
+_THOUSANDS = re.compile(rb"\.[0-9]{3}(?![0-9])")
 _LONGEST_HEADER = 100_000  # characters
 
 
@@ -32,6 +33,17 @@ class Expected:
     lists: frozenset[str] = frozenset()
     # Tiers of names that are ids only as a pair: `b` without `a` is an attribute.
     pairs: tuple[str, ...] = ()
+    limit: str | None = None  # the entry of LIMITS that its rows count toward
+    # The user's decimal mark, or None to detect it; "" if the reader has no such keyword.
+    decimal: str | None = ""
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, "", ".", ","):
+            raise InputError(f"decimal= must be '.' or ',', not {self.decimal!r}.")
+
+    def check_rows(self, count: int) -> None:
+        if self.limit is not None:
+            check_limit(self.limit, count, "The table", "Cut it to what the study needs.")
 
 
 @dataclass(frozen=True)
@@ -84,6 +96,7 @@ def parse_table(text: str, header: Header, expected: Expected, source: object) -
         twice = pd.Index(names)[pd.Index(names).duplicated()][0]
         raise InputError(f"Two columns are named {twice!r}. Rename or remove one.")
     body = _without_total(text[header.end :], header, source).encode()
+    _check_padding(body, header)
     paired = {name for pair in find_pairs(names, expected.pairs) for name in pair}
     ids = [name for name in names if plain(name) in expected.ids or name in paired]
 
@@ -96,15 +109,24 @@ def parse_table(text: str, header: Header, expected: Expected, source: object) -
     inexact = [
         n for n in ids if table[n].dtype.kind in "fb" or (padded and table[n].dtype.kind != "O")
     ]
+    if expected.decimal == ",":  # so that 1.200 arrives as text
+        inexact += [n for n in names if n not in ids and table[n].dtype.kind == "f"]
     if inexact:
         table = read(inexact)
     texts = [name for name in names if table[name].dtype.kind == "O"]
     for name in set(texts).intersection(ids):
         table[name] = cells.as_ids(table[name], plain(name) in expected.lists)
-    has_commas = _convert_texts(table, [n for n in texts if n not in ids], header, source)
-    floats = [n for n in names if n not in texts and table[n].dtype.kind == "f"]
-    if has_commas and header.separator != "," and b"." in body and floats:
-        _refuse_thousands_points(read(floats)[floats])
+    others = [name for name in names if name not in ids]
+    if not expected.decimal and header.separator != "," and _THOUSANDS.search(body):
+        # Only numbers below 1000 can have been written with a thousands point.
+        floats = [n for n in others if table[n].dtype.kind == "f"]
+        small = [n for n in floats if table[n].abs().max() < 1000]
+        written = (read(inexact + small) if small else table)[
+            [n for n in others if n in small + texts]
+        ]
+        has_points = any((table[n] % 1 > 0).any() for n in floats if n not in small)
+        _refuse_thousands_points(written, has_points, header, expected)
+    _convert_texts(table, [n for n in texts if n not in ids], header, expected.decimal, source)
 
     if (extra := table.pop(names[-1]).notna().to_numpy()).any():
         raise _too_many_cells(f"Data row {extra.argmax() + 1}", header)
@@ -169,15 +191,19 @@ def _has_leading_zeros(body: bytes, separator: str) -> bool:
     return bool(np.isin(chars[zeros], list(f'\n "{separator}'.encode())).any())
 
 
-def _convert_texts(table: pd.DataFrame, names: list[str], header: Header, source: object) -> bool:
-    """Trim text, and convert what is numbers, in place. Tell whether decimals follow commas."""
+def _convert_texts(
+    table: pd.DataFrame, names: list[str], header: Header, decimal: str | None, source: object
+) -> None:
+    """Trim text, and convert what is numbers, in place."""
     parsed = {name: cells.distinct_texts(table[name], cells.MISSING) for name in names}
     marks = {name: cells.decimal_marks(texts) for name, (_, texts) in parsed.items()}
     has_commas = "," in marks.values()
     for name, (codes, texts) in parsed.items():
         mark, values = marks[name], np.array(texts, object)
         with_comma = next((text for text in texts if "," in text), None) if mark else None
-        if mark == ".," and (with_comma is None or has_commas or header.separator == ";"):
+        if mark == ".," and decimal:
+            mark = decimal
+        elif mark == ".," and (with_comma is None or has_commas or header.separator == ";"):
             mark = "," if with_comma else "."
         if mark == ".,":
             warn(
@@ -185,7 +211,7 @@ def _convert_texts(table: pd.DataFrame, names: list[str], header: Header, source
                 "decimals or thousands. Save it with decimal points and no thousands separators."
             )
         elif mark:
-            if mark == header.separator:
+            if mark == header.separator != decimal:
                 warn(f"{source}: In column {name!r}, took {with_comma!r} to have a decimal comma.")
             values = cells.as_numbers(texts, mark)
         elif all(text.lower() in ("true", "false") for text in texts):
@@ -196,19 +222,37 @@ def _convert_texts(table: pd.DataFrame, names: list[str], header: Header, source
         if values.dtype == np.int64 and (codes < 0).any():
             values = values.astype(float)
         table[name] = cells.expand_codes(codes, values)
-    return has_commas
 
 
-def _refuse_thousands_points(table: pd.DataFrame) -> None:
-    """Beside decimal commas, a point before three digits probably marks thousands."""
-    for name in table:
-        texts = cells.distinct_texts(table[name], cells.MISSING)[1]
-        dotted = next((text for text in texts if "." in text), None)
-        if dotted and "," in cells.decimal_marks(texts):
+def _refuse_thousands_points(
+    written: pd.DataFrame, has_points: bool, header: Header, expected: Expected
+) -> None:
+    """Refuse 1.200 where the file gives reason to think that it is 1200, and no proof."""
+    parsed = {name: cells.distinct_texts(written[name], cells.MISSING)[1] for name in written}
+    marks = {name: cells.decimal_marks(texts) for name, texts in parsed.items()}
+    has_commas, has_points = "," in marks.values(), has_points or "." in marks.values()
+    for name, texts in parsed.items():
+        dotted = [text for text in texts if "." in text]
+        if marks[name] != ".," or not dotted:
+            continue
+        # A program that pads decimals with zeros would have written 35 as 35.000.
+        is_uneven = len(dotted) < len(texts) and any(text.endswith("0") for text in dotted)
+        if has_commas or is_uneven or (header.separator == ";" and not has_points):
+            remedy = "Save the file with one decimal mark and no thousands separators."
+            if expected.decimal is None:
+                remedy = "Pass decimal=',' if it is, or decimal='.' if it is not."
             raise InputError(
-                f"Other columns have decimal commas, so {dotted!r} in column {name!r} may be in "
-                "thousands. Save the file with one decimal mark and no thousands separators."
+                f"The number {dotted[0]!r} in column {name!r} may be in thousands, and is "
+                f"ambiguous. {remedy}"
             )
+
+
+def _check_padding(body: bytes, header: Header) -> None:
+    """Every row is filled out to the header's width, and a cell that is written takes a byte."""
+    if body.count(b"\n") * len(header.names) - len(body) > LIMITS["cells left out"]:
+        n_rows = sum(1 for _ in re.finditer(rb"[^\n]+", body))
+        remedy = f"Its header has {len(header.names):,} columns: remove those that are not used."
+        check_limit("cells left out", n_rows * len(header.names) - len(body), "The table", remedy)
 
 
 def _without_rows(table: pd.DataFrame, blank: pd.Series) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import pandas as pd
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.io import tntp
 from glrl_fast.io.delimited import Expected
+from glrl_fast.io.matrices import from_square
 from glrl_fast.io.tables import read_table
 from glrl_fast.io.text import existing_file
 from glrl_fast.support import columns
@@ -22,6 +23,17 @@ _DESTINATION = (
 _FLOW = ("flow", "demand volume trips", "count value")
 
 
+def _remedy(role: str, unused: pd.DataFrame) -> str:
+    if role != "flow":
+        return (
+            f"Name it with {role}=. A matrix needs the same ids in its header and its first column."
+        )
+    numbers = unused.select_dtypes("number").columns
+    if len(numbers) == 1:
+        return f"If {numbers[0]!r} holds the numbers of trips, pass flow={numbers[0]!r}."
+    return "Name the numbers of trips with flow=."
+
+
 def read_demand(
     path: FileName,
     *,
@@ -30,11 +42,15 @@ def read_demand(
     flow: str | None = None,
     layer: str | None = None,
     encoding: str | None = None,
+    decimal: str | None = None,
 ) -> pd.DataFrame:
     """Read a table or a TNTP trips file as `origin`, `destination`, `flow` and any other columns.
 
+    A table has a row for each pair, or is a matrix with origins down its first column and
+    destinations along its header. A matrix's zeros and blanks give no rows.
+
     origin, destination, flow: those columns, if their names are unusual.
-    layer, encoding: as in `read_network`.
+    layer, encoding, decimal: as in `read_network`.
     """
     roles = {
         "origin": (_ORIGIN, origin),
@@ -42,19 +58,21 @@ def read_demand(
         "flow": (_FLOW, flow),
     }
     with naming(path):
-        if not isinstance(path, pd.DataFrame) and tntp.is_tntp(existing_file(path), encoding):
+        if not isinstance(path, pd.DataFrame) and tntp.is_tntp(existing_file(path)):
             table = tntp.read_trips(existing_file(path), encoding)
         else:
             ids = vocabulary([*_ORIGIN, *_DESTINATION], origin, destination)
-            expected = Expected(ids, vocabulary(_FLOW, flow), ("demand", "od"))
-            table = read_table(path, expected, encoding, layer).reset_index(drop=True)
-        found = {}
+            expected = Expected(ids, vocabulary(_FLOW, flow), ("demand", "od"), decimal=decimal)
+            table = read_table(path, expected, encoding, layer)
+            if find_column(table, _DESTINATION, "destination", destination) is None:
+                rows = from_square(table, path)
+                if rows is not None:
+                    table, roles = rows, {role: (tiers, role) for role, (tiers, _) in roles.items()}
+        table = table.reset_index(drop=True)
+        found, listing = {}, columns.listing(table)
         for role, (tiers, given) in roles.items():
             if (name := find_column(table, tiers, role, given)) is None:
-                raise InputError(
-                    f"Found no {role} column. Give a row for each origin and destination, and name "
-                    f"the column with {role}=. {columns.listing(table)}"
-                )
+                raise InputError(f"Found no {role} column. {_remedy(role, table)} {listing}")
             found[role] = table.pop(name)
         if not len(table):
             raise InputError("It has no rows of demand.")

@@ -55,10 +55,11 @@ def with_geometry(links: pd.DataFrame, folder: Path, encoding: str | None) -> pd
 
 def with_groups(mode: Any, folder: Path, encoding: str | None) -> set[str]:
     """The modes, and the groups in use_group.csv that contain them, directly or not."""
-    modes = {name.lower() for name in mode_names(mode)}
+    modes = mode_names(mode)
     groups = _read(folder / "use_group.csv", ["usegroup", "uses"], encoding) if modes else None
     if groups is None:
         return modes
+    modes = {name.lower() for name in modes}
     codes, members = uses_in(groups["uses"])
     names = groups["usegroup"].astype(str).str.lower()
     while (

@@ -1,34 +1,45 @@
 """Reading a network, with the node and turn tables that belong to it."""
 
-import io
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.io import gmns, osm, tntp
+from glrl_fast.io import aequilibrae, gmns, tntp
 from glrl_fast.io.delimited import Expected
-from glrl_fast.io.tables import layers_of, read_table, reading_as
-from glrl_fast.io.text import as_path, existing_file, read_text, sibling
+from glrl_fast.io.graphml import read_graphml
+from glrl_fast.io.matsim import read_matsim
+from glrl_fast.io.osm import read_pbf
+from glrl_fast.io.sources import Source
+from glrl_fast.io.sumo import read_sumo
+from glrl_fast.io.tables import check_lines, layers_of, read_table
+from glrl_fast.io.text import as_path, existing_file, sibling
+from glrl_fast.io.xml_stream import elements
 from glrl_fast.network.network import Network
-from glrl_fast.support import cells, columns
+from glrl_fast.support import columns
 from glrl_fast.support.columns import plain, vocabulary
-from glrl_fast.support.extras import require
 from glrl_fast.support.files import FileName, suffix_of
 from glrl_fast.support.naming import naming, note_file
 
 NODES = Expected(vocabulary(columns.NODE), vocabulary(columns.COORDINATES), ("nodes", "node"))
-TURNS = Expected(vocabulary(columns.TURN, "node_id"), set(), ("turns", "turn", "movement"))
+TURNS = Expected(
+    vocabulary(columns.TURN, "node_id", "from_node", "via_node", "to_node"),
+    set(),
+    ("turns", "turn", "movement"),
+)
 _LINK_LAYERS = ("links", "link", "edges", "edge")
 _GMNS_FILES = ("movement.csv", "geometry.csv", "config.csv", "use_group.csv")
+# Files that settle their own ids, end nodes and directions.
+_WHOLE_NETWORKS = {".graphml": "GraphML", ".pbf": "OpenStreetMap", ".xml": "MATSim or SUMO"}
 
 
 def read_network(
     path: FileName,
-    link: str | None = None,
+    link: str | Literal[False] | None = None,
     source: str | None = None,
     target: str | None = None,
     nodes: Any = None,
@@ -40,69 +51,105 @@ def read_network(
     crs: Any = None,
     layer: str | None = None,
     encoding: str | None = None,
+    snap: float | None = None,
+    split: bool = True,
+    decimal: str | None = None,
 ) -> Network:
-    """Read a link table, a TNTP net file, GraphML, or a folder such as GMNS's.
+    """Read a link table or GIS file; .osm.pbf, TNTP, GraphML, MATSim or SUMO; or a GMNS folder.
 
     The keywords are those of `Network.from_links`, and:
 
     nodes, turns: also a file name. By default those beside the links are used; False for none.
+    mode: for .osm.pbf, "walk", "bike" or "drive"; for SUMO, a vehicle class.
     layer: the sheet or layer of links, in a file that has several.
     encoding: the code page of text files that are not Unicode.
+    decimal: "." or ",", for text files in which 1.200 or 1,200 could be either number.
     """
     with naming(path):
         file = as_path(path)
         file = existing_file(_links_in(file) if file.is_dir() else file)
-        if suffix_of(file) == ".pbf":
-            found = osm.read_pbf(file, mode)
-            turns = _companion(file, turns, TURNS, encoding)
-            return Network.from_links(
-                found.links,
-                nodes=found.nodes,
-                turns=turns,
-                directed=True,
-                centroids=centroids,
-                crs=found.crs,
+        if suffix_of(file) == ".osm":
+            raise InputError(
+                "OpenStreetMap XML is not read. Convert it to .osm.pbf, as osmium can."
             )
-        if suffix_of(file) == ".graphml":
+        if kind := _WHOLE_NETWORKS.get(suffix_of(file)):
             unused = {"link": link, "source": source, "target": target, "nodes": nodes}
-            for keyword, value in {**unused, "directed": directed, "mode": mode}.items():
-                if value is not None:
-                    raise InputError(f"{keyword}= does not apply to GraphML. Leave it out.")
-            turns = _companion(file, turns, TURNS, encoding)
-            return Network.from_networkx(
-                _graph(file, encoding), turns=turns, centroids=centroids, crs=crs
-            )
-
-        if tntp.is_tntp(file, encoding):
+            unused |= {"directed": directed, "snap": snap, "split": None if split else split}
+            unused |= {"mode": mode} if kind == "GraphML" else {}
+            for keyword in (keyword for keyword, value in unused.items() if value is not None):
+                raise InputError(f"{keyword}= does not apply to {kind} files. Leave it out.")
+            found = _read_whole(file, mode, encoding)
+            link, source, target, directed = "link_id", "source", "target", found.directed
+        elif tntp.is_tntp(file):
+            check_lines(file, Expected(set(), set(), (), limit="links"))
             table, zones = tntp.read_net(file, encoding)
             centroids = zones if centroids is None else centroids
             source, target = source or "source", target or "target"
+            found = Source(table, mode=mode)
         else:
             ids = vocabulary([*columns.LINK, "geometryid"], link, source, target)
-            expected = Expected(ids, set(), _LINK_LAYERS, pairs=columns.ENDS)
-            table = read_table(file, expected, encoding, layer)
-            if gmns.is_gmns(file, table):
-                table = gmns.with_geometry(table, file.parent, encoding)
-                crs = gmns.stated_crs(file.parent, encoding) if crs is None else crs
-                mode = gmns.with_groups(mode, file.parent, encoding)
-                turns = sibling(file, "movement.csv") if turns is None else turns
+            expected = Expected(
+                ids, set(), _LINK_LAYERS, pairs=columns.ENDS, limit="links", decimal=decimal
+            )
+            found = _with_own_tables(
+                file, read_table(file, expected, encoding, layer), mode, encoding
+            )
+
+        table = found.links
         numbered = link is None and isinstance(table.index, pd.RangeIndex) and not table.index.start
         numbered = numbered and not columns.find_column(table, [*columns.LINK, "key"], "link")
+        if nodes is None:
+            nodes = found.nodes if kind else _node_file(file)
+        turns = found.turns if turns is None else turns
         network = Network.from_links(
-            table.set_axis(table.index + 1) if numbered else table,
-            link,
+            table,
+            False if numbered else link,
             source,
             target,
-            _companion(file, _node_file(file) if nodes is None else nodes, NODES, encoding),
-            turns=_companion(file, turns, TURNS, encoding),
+            _companion(file, nodes, replace(NODES, decimal=decimal), encoding),
+            turns=_companion(file, turns, replace(TURNS, decimal=decimal), encoding),
             directed=directed,
-            mode=mode,
+            mode=found.mode,
             centroids=centroids,
-            crs=crs,
+            crs=found.crs if crs is None else crs,
+            snap=snap,
+            split=split,
         )
     if numbered:
         warn(f"{path}: The links have no ids, so they count from 1. Name a column with link=.")
     return network
+
+
+def _read_whole(file: Path, mode: Any, encoding: str | None) -> Source:
+    if suffix_of(file) == ".pbf":
+        return read_pbf(file, mode)
+    if suffix_of(file) == ".graphml":
+        return read_graphml(file, encoding)
+    stream = elements(file, encoding)
+    (root,) = next(stream).path
+    if root == "network":
+        return read_matsim(file, stream, mode)
+    if root == "net":
+        return read_sumo(stream, mode)
+    raise InputError(
+        f"Its root is <{root[:40]}>, and not MATSim's <network> or SUMO's <net>. Name such a file, "
+        "which for SUMO netconvert builds. OpenStreetMap data are read from .osm.pbf."
+    )
+
+
+def _with_own_tables(file: Path, links: pd.DataFrame, mode: Any, encoding: str | None) -> Source:
+    """The links, and what their producer keeps beside them."""
+    if gmns.is_gmns(file, links):
+        return Source(
+            gmns.with_geometry(links, file.parent, encoding),
+            turns=sibling(file, "movement.csv"),
+            crs=gmns.stated_crs(file.parent, encoding),
+            mode=gmns.with_groups(mode, file.parent, encoding),
+        )
+    if aequilibrae.is_project(file, links):
+        turns = aequilibrae.turn_restrictions(file)
+        return Source(links, turns=turns, mode=aequilibrae.as_letters(mode, file))
+    return Source(links, mode=mode)
 
 
 def network_files(path: FileName) -> list[Path]:
@@ -113,8 +160,11 @@ def network_files(path: FileName) -> list[Path]:
 
 
 def _links_in(folder: Path) -> Path:
-    pattern = r"(links?|edges?)\.(csv|tsv|txt|parquet|xlsx|gpkg|shp|geojson)|.*_net\.tntp"
-    files = sorted(p for p in folder.iterdir() if re.fullmatch(f"({pattern})(.gz)?", p.name, re.I))
+    tables = r"(links?|edges?)\.(csv|tsv|txt|parquet|xlsx|gpkg|shp|geojson)"
+    pattern = rf"({tables}|.*_net(work)?[-_.0-9]*\.tntp)(\.gz)?"
+    files = sorted(p for p in folder.iterdir() if re.fullmatch(pattern, p.name, re.I))
+    if not files and (folder / aequilibrae.PROJECT).is_file():
+        return folder / aequilibrae.PROJECT
     if len(files) != 1:
         found = first_few((file.name for file in files), len(files)) or "no link.csv"
         raise InputError(f"The folder has {found}. Name the file of links.")
@@ -125,7 +175,7 @@ def _node_file(file: Path) -> Path | None:
     """The file whose name has "node" where this one's has "link", "edge" or "net"."""
     word = r"(?i)(?<![a-z])(?:link|edge)(?=s?(?![a-z]))|(?<=_)net(?=\.)"
     name = re.sub(word, "node", file.name)
-    return None if name == file.name else sibling(file, name)
+    return (None if name == file.name else sibling(file, name)) or tntp.node_file(file)
 
 
 def _companion(file: Path, given: Any, expected: Expected, encoding: str | None) -> Any:
@@ -137,21 +187,7 @@ def _companion(file: Path, given: Any, expected: Expected, encoding: str | None)
         return read_table(file, expected, encoding, own[0]) if len(own) == 1 else None
     with naming(given):
         other = existing_file(given)
-        as_tntp = suffix_of(other) == suffix_of(file) and tntp.is_tntp(file, encoding)
-        if expected is NODES and (as_tntp or suffix_of(other) == ".tntp"):
+        as_tntp = suffix_of(other) == suffix_of(file) and tntp.is_tntp(file)
+        if expected.layers == NODES.layers and (as_tntp or suffix_of(other) == ".tntp"):
             return note_file(tntp.read_nodes(other, encoding), given)
         return note_file(read_table(other, expected, encoding), given)
-
-
-def _graph(file: Path, encoding: str | None) -> Any:
-    networkx = require("networkx", "geo", "Reading GraphML")
-    # The declaration goes, since it names the encoding that the file had before any re-saving.
-    text = re.sub(r"\A\s*<\?xml[^>]*>", "", read_text(file, encoding))
-    with reading_as("GraphML"):
-        graph = networkx.read_graphml(io.BytesIO(text.encode()), force_multigraph=True)
-    # GraphML stores every id as text.
-    texts = list(graph)
-    ids = cells.as_ids(pd.Series(texts, name="id", dtype=object)).tolist()
-    if len(set(ids)) < len(texts):
-        return graph
-    return networkx.relabel_nodes(graph, dict(zip(texts, ids, strict=True)))

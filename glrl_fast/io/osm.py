@@ -17,7 +17,7 @@ from glrl_fast.network.producers import osm
 from glrl_fast.network.projection import LON_LAT
 from glrl_fast.support.arrays import Flags, Ints, owners, starts_of
 from glrl_fast.support.extras import require
-from glrl_fast.support.limits import check_limit
+from glrl_fast.support.limits import check_links
 
 # mode: (pyrosm's filter, whose one-way rules apply)
 _MODES = {
@@ -49,7 +49,7 @@ def read_pbf(path: Path, mode: Any) -> Source:
     ahead, back = (np.flatnonzero(streets["travel"] & bit) for bit in (FORWARD, BACKWARD))
     rows = np.sort(np.append(2 * ahead, 2 * back + 1))
     rows, is_back = rows // 2, rows % 2 == 1
-    check_limit("links", len(rows), "The network", "Cut it to the study area.")
+    check_links(len(rows))
     links = _link_table(streets.iloc[rows].reset_index(drop=True), is_back, path)
 
     passed = np.insert(segments["u"].to_numpy(), start[1:], streets["v"].to_numpy())

@@ -1,8 +1,9 @@
-"""What the readers of whole networks have in common."""
+"""What the readers of the different formats have in common."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,9 +15,9 @@ from glrl_fast.errors import InputError
 class Source:
     """A file's network, as tables for `Network.from_links`."""
 
-    links: pd.DataFrame  # link_id, source, target and attributes
+    links: pd.DataFrame
     nodes: pd.DataFrame | None = None
-    turns: pd.DataFrame | None = None
+    turns: pd.DataFrame | Path | None = None
     crs: Any = None
     directed: bool | str = True
     mode: Any = None  # if the links are still to be filtered

@@ -1,22 +1,19 @@
 """Reading a table from any of the supported kinds of file."""
 
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from glrl_fast.errors import InputError, first_few, suggest
-from glrl_fast.io.delimited import Expected, find_header, parse_table
+from glrl_fast.io import excel, gis
+from glrl_fast.io.delimited import HEADER_LINES, Expected, find_header, parse_table
 from glrl_fast.io.sources import reading_as
-from glrl_fast.io.text import check_size, existing_file, read_text
+from glrl_fast.io.text import byte_chunks, check_size, existing_file, read_text
 from glrl_fast.support.columns import as_table, plain, with_index_columns
 from glrl_fast.support.extras import require
 from glrl_fast.support.files import EXCEL, GIS, PARQUET, UNSUPPORTED, suffix_of
 from glrl_fast.support.naming import naming
-
-# Excel keeps 15 digits of a number.
-_EXACT_IN_EXCEL = 1e15
 
 
 def read_table(
@@ -24,6 +21,7 @@ def read_table(
 ) -> pd.DataFrame:
     """The table in a file. A DataFrame is passed on as it is."""
     if isinstance(source, pd.DataFrame):
+        expected.check_rows(len(source))
         return with_index_columns(as_table(source, "The table"))
     with naming(source):
         path = existing_file(source)
@@ -32,37 +30,41 @@ def read_table(
             raise InputError(f"{suffix} files are not read. Save the table as CSV, or as .xlsx.")
         layer = _choose_layer(path, expected, layer)
         if suffix in PARQUET:
-            return _read_parquet(path)
+            return _read_parquet(path, expected)
         if suffix in GIS:
-            return _read_gis(path, layer)
-        text = _sheet_as_text(path, layer) if suffix in EXCEL else read_text(path, encoding)
+            return gis.read_layer(path, layer, expected, encoding)
+        if suffix in EXCEL:
+            text = excel.sheet_as_text(path, layer)
+        else:
+            check_lines(path, expected)
+            text = read_text(path, encoding)
         return parse_table(text, find_header(text, expected), expected, source)
+
+
+def check_lines(path: Path, expected: Expected) -> None:
+    """Refuse a text file of too many rows before any of it is held."""
+    n_rows = -HEADER_LINES
+    for chunk in byte_chunks(path) if expected.limit else ():
+        n_rows += chunk.count(b"\n") or chunk.count(b"\r")
+        expected.check_rows(n_rows)
 
 
 def layers_of(path: Path) -> list[str]:
     """The names of a file's sheets or layers, if its kind has them."""
     if suffix_of(path) in EXCEL:
-        require("openpyxl", "excel", "Reading Excel files")
-        with reading_as("an Excel workbook"), zipfile.ZipFile(path) as archive:
-            check_size(sum(member.file_size for member in archive.infolist()))
-            with pd.ExcelFile(path, engine="openpyxl") as workbook:
-                return workbook.sheet_names
-    if suffix_of(path) in GIS:
-        geopandas = require("geopandas", "geo", "Reading GIS files")
-        with reading_as("a GIS file"):
-            return geopandas.list_layers(path.absolute())["name"].tolist()
-    return []
+        return excel.sheet_names(path)
+    return gis.layer_names(path) if suffix_of(path) in GIS else []
 
 
-def _choose_layer(path: Path, expected: Expected, layer: str | None) -> str | None:
+def _choose_layer(path: Path, expected: Expected, layer: str | None) -> str:
     layers = layers_of(path)
-    if layer is not None and layer not in layers:
+    if layer is not None and not gis.has_layer(path, layer) and layer not in layers:
         raise InputError(f"It has no sheet or layer {layer!r}. {suggest(layer, layers)}")
     if layer is not None or not layers:
-        return layer
+        return layer or ""
     likely = [name for name in layers if plain(name) in expected.layers] or layers
     if len(likely) > 1 and suffix_of(path) in EXCEL:
-        texts = {name: _sheet_as_text(path, name, n_rows=100) for name in likely}
+        texts = {name: excel.sheet_as_text(path, name, n_rows=100) for name in likely}
         filled = [name for name, text in texts.items() if text.strip(' \n\t,;|"')]
         likely = [
             name for name in filled if find_header(texts[name], expected).n_known > 1
@@ -73,42 +75,14 @@ def _choose_layer(path: Path, expected: Expected, layer: str | None) -> str | No
     return likely[0]
 
 
-def _sheet_as_text(path: Path, sheet: str | None, n_rows: int | None = None) -> str:
-    """A sheet as delimited text, so that titles, ids and numbers are treated as in CSV files."""
-
-    def mark_rounding(value: Any) -> Any:
-        rounded = isinstance(value, int | float) and abs(value) >= _EXACT_IN_EXCEL
-        return f"{value:.14E}" if rounded else value
-
-    with reading_as("an Excel workbook"):
-        rows = pd.read_excel(
-            path, sheet, header=None, nrows=n_rows, dtype=object, na_filter=False, engine="openpyxl"
-        ).to_numpy()
-    table = pd.DataFrame([[mark_rounding(value) for value in row] for row in rows], dtype=object)
-    return table.to_csv(sep="\t", header=False, index=False, lineterminator="\n")
-
-
-def _read_parquet(path: Path) -> pd.DataFrame:
+def _read_parquet(path: Path, expected: Expected) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "parquet", "Reading Parquet files")
     with reading_as("Parquet"):
         metadata = parquet.read_metadata(path)
+        expected.check_rows(metadata.num_rows)
         check_size(metadata.num_rows * metadata.num_columns)
         if b"geo" in (metadata.metadata or {}):
             table = require("geopandas", "geo", "Reading GeoParquet").read_parquet(path)
         else:
             table = parquet.read_table(path).to_pandas(integer_object_nulls=True)
     return with_index_columns(as_table(table, "The table"))
-
-
-def _read_gis(path: Path, layer: str | None) -> pd.DataFrame:
-    geopandas = require("geopandas", "geo", "Reading GIS files")
-    with reading_as("a GIS file"):
-        # A GeoPackage keeps its primary key, often the only id, apart from the other columns.
-        key = require("pyogrio", "geo", "Reading GIS files").read_info(path.absolute(), layer=layer)
-        table = geopandas.read_file(path.absolute(), layer=layer, fid_as_index=True)
-    table = as_table(table, "The table")
-    name = key["fid_column"]
-    # OSMnx's links are known by u, v and key, whatever row numbers the file has.
-    if name and name not in table and not {"u", "v", "key"} <= set(table):
-        table[name] = table.index
-    return table.reset_index(drop=True)

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.io.text import read_text
+from glrl_fast.io.text import head_of, read_text
 from glrl_fast.support import cells
 from glrl_fast.support.files import suffix_of
 from glrl_fast.support.limits import check_limit
 from glrl_fast.support.naming import naming
 
 NET_COLUMNS = "source target capacity length free_flow_time b power speed toll link_type"
+_DATE = r"[-_.0-9]{0,20}"
+NET_NAME = rf"(.*)_net(?:work)?({_DATE})\.(?:tntp|txt|dat)(?:\.gz)?"
 _ALIASES = {
     "fftt": "free_flow_time",
     "ftime": "free_flow_time",
@@ -25,10 +27,10 @@ _PHRASES = re.compile(r"\b(?:(?:init|term) node|free flow time|speed limit|link 
 _NUMBER_FIRST = re.compile(r"[-+]?[0-9]+(?:\.0*)?(?:[\s;]|$)")
 
 
-def is_tntp(path: Path, encoding: str | None) -> bool:
+def is_tntp(path: Path) -> bool:
     """By its suffix or, for a .txt file, by the metadata at its top."""
     if suffix_of(path) in (".txt", ".dat", ""):
-        return bool(re.search("<(NUMBER OF|END OF META)", read_text(path, encoding)[:5000], re.I))
+        return bool(re.search("<(NUMBER OF|END OF META)", head_of(path)[:5000], re.I))
     return suffix_of(path) == ".tntp"
 
 
@@ -121,6 +123,24 @@ def read_net(path: Path, encoding: str | None) -> tuple[pd.DataFrame, list[int]]
     nodes = pd.unique(table.iloc[:, :2].to_numpy().ravel())
     first_thru = _stated(metadata, "FIRST THRU NODE") or 1
     return table, nodes[nodes < first_thru].tolist() if first_thru > 1 else []
+
+
+def node_file(net: Path) -> Path | None:
+    """A_node.tntp or A_Nodes.tntp for A_net.tntp. Either name may also have a date."""
+    if not (parts := re.fullmatch(NET_NAME, net.name, re.I)):
+        return None
+    name = rf"{re.escape(parts[1])}_nodes?({_DATE})\.(?:tntp|txt|dat)(?:\.gz)?"
+    found = {p: match for p in net.parent.iterdir() if (match := re.fullmatch(name, p.name, re.I))}
+    # The same date and suffix count for more than the same date, and that for more than none.
+    ranks = {
+        p: (match[1] == parts[2], not match[1], p.suffix == net.suffix)
+        for p, match in found.items()
+    }
+    best = sorted(p for p, rank in ranks.items() if rank == max(ranks.values()))
+    if len(best) > 1:
+        names = " or ".join(p.name for p in best)
+        warn(f"{net}: Its nodes could be in {names}, so neither is read. Choose one with nodes=.")
+    return best[0] if len(best) == 1 else None
 
 
 def read_nodes(path: Path, encoding: str | None) -> pd.DataFrame:

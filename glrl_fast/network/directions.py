@@ -54,8 +54,8 @@ def require_readable(travel: Ints, column: pd.Series, allowed: str) -> Ints:
     return travel
 
 
-def has_row_back(tails: pd.Series, heads: pd.Series) -> Flags:
+def has_row_back(table: pd.DataFrame, ends: tuple[str, str]) -> Flags:
     """Whether some row joins each row's nodes the other way round."""
-    codes, nodes = pd.factorize(np.concatenate([tails.to_numpy(), heads.to_numpy()]))
+    codes, nodes = pd.factorize(pd.concat([table[name] for name in ends]))
     tail, head = np.split(codes.astype(np.int64), 2)
     return pd.Index(head * len(nodes) + tail).isin(tail * len(nodes) + head)

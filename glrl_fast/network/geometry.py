@@ -1,6 +1,7 @@
 """Links as polylines, and the angles between them."""
 
 import re
+from importlib.util import find_spec
 from itertools import chain
 
 import numpy as np
@@ -13,17 +14,19 @@ from glrl_fast.support.extras import require
 # (start, xy): link k's points are xy[start[k]:start[k + 1]], at least two of them.
 Shapes = tuple[Ints, Floats]
 
+_NOTHING = np.array(None)
 _WKT_LINE = re.compile(r"\s*(?:SRID=\d+;)?(?:MULTI)?LINESTRING[ ZM]*\((.*)\)\s*", re.I | re.S)
 
 
 def parse_lines(column: pd.Series) -> Shapes:
-    """Points from WKT text or Shapely lines. A link without a line gets none."""
+    """Points from WKT, WKB or Shapely lines. A link without a line gets none."""
     values = column.to_numpy(object, na_value=None)
-    if any(hasattr(value, "geom_type") for value in values):
+    has_wkb = find_spec("shapely") is not None and any(map(_is_wkb, values))
+    if has_wkb or any(hasattr(value, "geom_type") for value in values):
         shapely = require("shapely", "geo", "Reading geometries")
-        is_line = shapely.is_geometry(values)
-        is_line[is_line] = shapely.get_dimensions(values[is_line]) == 1
-        xy, link = shapely.get_coordinates(np.where(is_line, values, None), return_index=True)
+        values = as_shapely(values)
+        is_line = shapely.get_dimensions(values) == 1
+        xy, link = shapely.get_coordinates(np.where(is_line, values, _NOTHING), return_index=True)
         counts = np.bincount(link, minlength=len(values))
     else:
         lines = [_wkt_numbers(value) for value in values]
@@ -35,6 +38,23 @@ def parse_lines(column: pd.Series) -> Shapes:
             f"{first_few(unread, len(unread))}. They run straight from node to node."
         )
     return starts_of(counts), xy
+
+
+def _is_wkb(value: object) -> bool:
+    """PostGIS exports its geometries as hexadecimal text."""
+    return isinstance(value, bytes) or (isinstance(value, str) and value[:3] in ("010", "000"))
+
+
+def as_shapely(values: np.ndarray) -> np.ndarray:
+    """Geometries from Shapely objects, WKT or WKB, with None for anything else."""
+    shapely = require("shapely", "geo", "Reading geometries")
+    found = np.where(shapely.is_geometry(values), values, _NOTHING)
+    is_wkb = np.array([_is_wkb(value) for value in values], bool)
+    is_wkt = np.array([isinstance(value, str) for value in values], bool) & ~is_wkb
+    found[is_wkb] = shapely.from_wkb(values[is_wkb], on_invalid="ignore")
+    texts = np.array([text.rpartition(";")[2] for text in values[is_wkt]], object)  # no SRID=…;
+    found[is_wkt] = shapely.from_wkt(texts, on_invalid="ignore")
+    return found
 
 
 def _wkt_numbers(text: object) -> list[float]:

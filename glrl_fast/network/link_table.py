@@ -1,20 +1,30 @@
 """From a user's link table to one with a row for each direction of travel."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glrl_fast.errors import InputError, first_few
+from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network import geometry
+from glrl_fast.network.directions import BACKWARD, BOTH, CLOSED, FORWARD
+from glrl_fast.network.lines import Joining, join_lines
 from glrl_fast.network.modes import mode_names, usable_by
+from glrl_fast.network.producers import aequilibrae, osm, osmnx, pgrouting, transcad
+from glrl_fast.network.travel import (
+    from_column,
+    stated_travel,
+    travel_of_lines,
+    warn_of_unused_directions,
+)
 from glrl_fast.support import columns
 from glrl_fast.support.arrays import Flags, Ints
 from glrl_fast.support.columns import find_column, plain
 from glrl_fast.support.ids import as_index, clean_ids, find_ids, negated, unique_ids
-from glrl_fast.support.limits import check_limit
+from glrl_fast.support.limits import check_links
+
+Ends = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -27,33 +37,75 @@ class Links:
 
 
 def prepare_links(
-    given: Any, link: Any, source: Any, target: Any, directed: Any, mode: str | Iterable[str] | None
+    given: Any, link: Any, source: Any, target: Any, directed: Any, mode: Any, joining: Joining
 ) -> Links:
-    table = columns.as_table(given, "The link table")
-    if not len(table):
-        raise InputError("The link table has no rows. Give at least one link.")
-    check_limit("links", len(table), "The network", "Cut it to the study area.")
-    table = columns.with_index_columns(table)
-    source, target = _end_columns(table, source, target)
-    forward, backward = _directions(table, source, directed)
-    tails, heads = (clean_ids(table[name], f"Column {name!r}") for name in (source, target))
-    table = _index_by_id(table, link, source, target)
-    table = columns.make_room(table, ["source", "target"], "link_")
-    table.insert(0, "source", tails)
-    table.insert(1, "target", heads)
+    table = _as_link_table(given, link, source, target)
+    is_undirected = _is_osmnx_undirected(table, source, target)
+    if is_undirected:
+        table, source, target = osmnx.in_true_direction(table), "u", "v"
+    ends = _end_columns(table, source, target)
+    travel = stated_travel(table, ends, directed)
+    if travel is None and is_undirected:
+        travel = from_column(table, "oneway") if "oneway" in table else np.full(len(table), BOTH)
+    ids, id_column = _link_ids(table, link, ends)
+
+    lines: geometry.Shapes | None
+    if ends is None:
+        table = table.drop(columns=id_column).set_axis(ids)
+        table, lines, travel = _joined(table, travel, joining)
+    else:
+        if joining.snap is not None or not joining.split:
+            raise InputError(
+                f"Columns {ends[0]!r} and {ends[1]!r} join the links, so there is nothing to snap "
+                "or split. Leave that out, or remove those columns."
+            )
+        tails, heads = (clean_ids(table[name], f"Column {name!r}") for name in ends)
+        if travel is None:
+            warn_of_unused_directions(table, ends, ids)
+        table = table.drop(columns=[*ends, *id_column]).set_axis(ids)
+        table = columns.make_room(table, ["source", "target"], "link_")
+        table.insert(0, "source", tails)
+        table.insert(1, "target", heads)
+        lines = _take_geometry(table)
 
     modes = mode_names(mode)
-    usable = usable_by(table, modes)
-    lines = _take_geometry(table)
-    links = Links(table, lines, None, modes, table.index[~usable])
-    links = _split_directions(links, forward & usable, backward & usable)
-    if backward.any() or _direction_column(table, source) is not None:
-        is_back = np.arange(len(links.table)) >= (forward & usable).sum()
-        return replace(links, table=_merge_sides(links.table, is_back))
-    return links
+    kept = _open_directions(table, travel, usable_by(table, modes))
+    links = Links(table, lines, None, modes, table.index[kept == CLOSED])
+    links, is_back = _split_directions(links, kept, is_undirected and id_column == ["key"])
+    table = links.table
+    if is_back.any() or aequilibrae.direction_column(table, ends):
+        table = aequilibrae.turned(table, is_back)
+    if travel is not None and not isinstance(directed, bool | np.bool_):
+        table = pgrouting.turned(transcad.turned(table, is_back), is_back)
+    return replace(links, table=osmnx.turned(table, is_back) if is_undirected else table)
 
 
-def _end_columns(table: pd.DataFrame, source: Any, target: Any) -> tuple[str, str]:
+def _as_link_table(given: Any, *named: Any) -> pd.DataFrame:
+    if isinstance(given, pd.DataFrame):
+        check_links(len(given))
+    table = columns.with_index_columns(columns.as_table(given, "The link table"))
+    if not len(table):
+        raise InputError("The link table has no rows. Give at least one link.")
+    if not osm.is_osm(table):
+        return table
+    roles = columns.vocabulary([*columns.LINK, *columns.ENDS, *columns.GEOMETRY], *named)
+    return osmnx.typed(table, "link", [name for name in table if plain(name) in roles])
+
+
+def _is_osmnx_undirected(table: pd.DataFrame, source: Any, target: Any) -> bool:
+    if source not in (None, "u", "from") or target not in (None, "v", "to"):
+        return False
+    found = osmnx.is_undirected(table)
+    if found and (source == "u" or target == "v"):
+        warn(
+            "OSMnx saved these streets undirected, with 'u' and 'v' in any order. "
+            "The directions were taken from 'from' and 'to' instead."
+        )
+    return found
+
+
+def _end_columns(table: pd.DataFrame, source: Any, target: Any) -> Ends | None:
+    """None for lines that have no end nodes."""
     source = source if source is None else columns.named(table, source, "source")
     target = target if target is None else columns.named(table, target, "target")
     if source is not None and source == target:
@@ -64,6 +116,8 @@ def _end_columns(table: pd.DataFrame, source: Any, target: Any) -> tuple[str, st
     pairs = [(a, b) for a, b in pairs if source in (None, a) and target in (None, b)]
     if len(pairs) == 1:
         return pairs[0]
+    if not pairs and source is None and target is None and _geometry_column(table):
+        return None
     found = " or ".join(f"{a!r} and {b!r}" for a, b in pairs)
     raise InputError(
         (f"The end nodes could be {found}. " if pairs else "Found no columns of end nodes. ")
@@ -71,50 +125,44 @@ def _end_columns(table: pd.DataFrame, source: Any, target: Any) -> tuple[str, st
     )
 
 
-def _index_by_id(table: pd.DataFrame, link: Any, source: str, target: str) -> pd.DataFrame:
-    column = find_column(table.columns.drop([source, target]), columns.LINK, "link", link)
-    is_osmnx = (source, target) == ("u", "v") and "key" in table and link is None
+def _link_ids(table: pd.DataFrame, link: Any, ends: Ends | None) -> tuple[pd.Index, list[str]]:
+    """The ids, and the column that they use up, if any."""
+    if link is False:
+        return pd.RangeIndex(1, len(table) + 1, name="link_id"), []
+    column = find_column(table.columns.drop(list(ends or ())), columns.LINK, "link", link)
+    is_osmnx = ends == ("u", "v") and osmnx.has_keys(table) and link is None
     if is_osmnx and (column is None or not table[column].is_unique):
-        parts = (clean_ids(table[name], f"Column {name!r}").tolist() for name in ("u", "v", "key"))
-        ids, column = as_index(zip(*parts, strict=True)), "key"
+        ids, column = osmnx.link_ids(table), "key"
     else:
         ids = table.index if column is None else table[column]
-    remedy = "Give each link its own id, or name another column of ids with link=."
-    index = unique_ids(ids, "link", remedy)
-    return table.drop(columns=[source, target, column], errors="ignore").set_axis(index)
+    remedy = "Name a column of unique ids with link=, or number the rows with link=False."
+    return unique_ids(ids, "link", remedy), [] if column is None else [column]
 
 
-def _direction_column(table: pd.DataFrame, source: str) -> str | None:
-    """AequilibraE's. In other tables, `direction` is as likely to be a compass point."""
-    return find_column(table, ["direction"]) if plain(source) == "anode" else None
+def _joined(
+    table: pd.DataFrame, travel: Ints | None, joining: Joining
+) -> tuple[pd.DataFrame, geometry.Shapes, Ints]:
+    """Lines with end nodes, in place of those without."""
+    assumed = ""
+    if travel is None:
+        travel, assumed = travel_of_lines(table)
+    table, lines, rows = join_lines(table, str(_geometry_column(table)), joining)
+    if assumed:
+        warn(f"Found no columns of end nodes, so the lines are joined where they meet. {assumed}")
+    return table, lines, travel[rows]
 
 
-def _directions(table: pd.DataFrame, source: str, directed: Any) -> tuple[Flags, Flags]:
-    """Whether each row can be travelled from source to target, and back."""
-    every = np.ones(len(table), bool)
-    if isinstance(directed, bool | np.bool_):
-        return every, every & (not directed)
-    column = find_column(table, ["directed"], "directed", directed)
-    if column is not None:
-        # OpenStreetMap leaves `oneway` blank on two-way streets.
-        return every, ~columns.as_flags(table[column], blank=plain(column) != "oneway")
-    column = _direction_column(table, source)
-    if column is None:
-        return every, ~every
-    code = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
-    if len(rows := np.flatnonzero(~np.isin(code, (-1, 0, 1))) + 1):
-        raise InputError(
-            f"Column {column!r} must be 0 (both ways), 1 (a to b) or -1 (b to a), but is not in "
-            f"data rows {first_few(rows, len(rows))}. Correct it, or pass directed=True."
-        )
-    return code >= 0, code <= 0
+def _geometry_column(table: pd.DataFrame) -> str | None:
+    shapely_columns = [name for name in table if str(table[name].dtype) == "geometry"]
+    column = shapely_columns[0] if shapely_columns else find_column(table, columns.GEOMETRY)
+    if column is None or (table[column].dtype.kind in "biuf" and table[column].notna().any()):
+        return None
+    return column
 
 
 def _take_geometry(table: pd.DataFrame) -> geometry.Shapes | None:
     """Move the geometry out of the table."""
-    shapely_columns = [name for name in table if str(table[name].dtype) == "geometry"]
-    column = shapely_columns[0] if shapely_columns else find_column(table, columns.GEOMETRY)
-    if column is None or (table[column].dtype.kind in "biuf" and table[column].notna().any()):
+    if (column := _geometry_column(table)) is None:
         return None
     lines = geometry.parse_lines(table.pop(column))
     if not len(lines[1]):
@@ -126,15 +174,30 @@ def _take_geometry(table: pd.DataFrame) -> geometry.Shapes | None:
     return geometry.take_lines(lines, np.arange(len(table)), backwards)
 
 
-def _split_directions(links: Links, forward: Flags, backward: Flags) -> Links:
-    """Forward links keep their ids. Backward links follow them, with the ids negated."""
+def _open_directions(table: pd.DataFrame, travel: Ints | None, usable: Flags) -> Ints:
+    travel = np.full(len(table), FORWARD) if travel is None else travel
+    if len(closed := table.index[usable & (travel == CLOSED)]):
+        fault = f"Links {first_few(closed, len(closed))} are closed in both directions"
+        if len(closed) == usable.sum():
+            raise InputError(f"{fault}. If each row is a link, pass directed=True.")
+        warn(f"{fault}, and are left out.")
+    return np.where(usable, travel, CLOSED)
+
+
+def _split_directions(links: Links, travel: Ints, by_key: bool) -> tuple[Links, Flags]:
+    """Forward links keep their ids. Backward links follow them, and are flagged.
+
+    Their ids are negated or, `by_key`, those that OSMnx gives the other direction.
+    """
+    forward, backward = (travel & FORWARD) > 0, (travel & BACKWARD) > 0
+    check_links(forward.sum() + backward.sum())
     ahead, back = links.table[forward].copy(), links.table[backward]
     rows = np.append(np.flatnonzero(forward), np.flatnonzero(backward))
     is_back = np.arange(len(rows)) >= len(ahead)
     lines = links.lines and geometry.take_lines(links.lines, rows, is_back)
     if not len(back):
-        return replace(links, table=ahead, lines=lines)
-    back_ids = negated(back.index)
+        return replace(links, table=ahead, lines=lines), is_back
+    back_ids = osmnx.opposite_ids(back.index, links.table.index) if by_key else negated(back.index)
     if len(taken := back_ids[find_ids(links.table.index, back_ids) >= 0]):
         raise InputError(
             "The other direction of a two-way link gets the negated id, but "
@@ -146,15 +209,4 @@ def _split_directions(links: Links, forward: Flags, backward: Flags) -> Links:
     opposite = np.full(len(rows), -1)
     there, here = np.flatnonzero(backward[forward]), len(ahead) + np.flatnonzero(forward[backward])
     opposite[there], opposite[here] = here, there
-    return replace(links, table=table, lines=lines, opposite=opposite)
-
-
-def _merge_sides(table: pd.DataFrame, is_back: Flags) -> pd.DataFrame:
-    """Turn each pair such as `speed_ab` and `speed_ba` into `speed`, in the direction of travel."""
-    by_lower = {name.lower(): name for name in table}
-    for lower, ab in by_lower.items():
-        if lower.endswith("_ab") and (ba := by_lower.get(lower[:-3] + "_ba")):
-            merged = table[ab].where(~is_back, table[ba])
-            table = columns.make_room(table.drop(columns=[ab, ba]), [ab[:-3]], "link_")
-            table[ab[:-3]] = merged
-    return table
+    return replace(links, table=table, lines=lines, opposite=None if by_key else opposite), is_back

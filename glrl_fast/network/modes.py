@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast.errors import InputError, suggest, warn
+from glrl_fast.errors import InputError, first_few, suggest, warn
 from glrl_fast.support import columns
 from glrl_fast.support.arrays import Flags, Ints
 
 USES = ["alloweduses", "modes"]
+# A turn table's column of the modes that each row is for: in words, or in AequilibraE's letters.
+FOR_WORDS, FOR_LETTERS = "for_modes", "for_letters"
 
 
 def mode_names(mode: Any) -> set[str]:
@@ -64,3 +66,36 @@ def usable_by(table: pd.DataFrame, modes: set[str]) -> Flags:
             raise InputError(absent)
         warn(f"{absent} Only the links that are open to all are kept.")
     return is_open
+
+
+def binding(
+    rules: pd.Series, is_ban: Flags, turns: tuple[Ints, Ints], links: pd.DataFrame, modes: set[str]
+) -> Flags:
+    """Which rules to apply, where each is for some modes only: at most one for each turn.
+
+    A network has one set of turns, so a rule counts only if it binds all who can make that turn.
+    """
+    column = columns.find_column(links, USES)
+    own = pd.Series("", links.index) if column is None else links[column]
+    letters = rules.name == FOR_LETTERS
+    asked = modes if letters else {mode.lower() for mode in modes}
+    (rule_code, rule_uses), (link_code, link_uses) = uses_in(rules, letters), uses_in(own, letters)
+    applies, partial = np.zeros(len(rules), bool), []
+    for (left, entered), rows in rules.groupby(list(turns)).indices.items():
+        limits = [link_uses[link_code[left]], link_uses[link_code[entered]], asked]
+        limits = [uses for uses in limits if uses]
+        users = set.intersection(*limits) if limits else {"anyone"}
+        bound = {row: rule_uses[rule_code[row]] or users for row in rows}
+        bans = [row for row in rows if is_ban[row]]
+        if bans and users <= set().union(*(bound[row] for row in bans)):
+            applies[bans[0]] = True
+        elif whole := [row for row in rows if users <= bound[row]]:
+            applies[whole[0]] = True
+        elif not limits or any(users & uses for uses in bound.values()):
+            partial.append(rules.index[rows[0]])
+    if partial:
+        warn(
+            f"The rules for turns {first_few(partial, len(partial))} bind only some of the modes "
+            "that can make them, and are not applied. Choose one with mode=."
+        )
+    return applies

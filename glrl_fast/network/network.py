@@ -12,6 +12,7 @@ from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InputError, first_few, suggest, warn
 from glrl_fast.network import geometry, node_table, projection, turn_table
 from glrl_fast.network.graphs import graph_tables
+from glrl_fast.network.lines import Joining
 from glrl_fast.network.link_table import prepare_links
 from glrl_fast.support import columns
 from glrl_fast.support.arrays import Floats, Ints
@@ -45,7 +46,7 @@ class Network:
     def from_links(
         cls,
         table: Any,
-        link: str | None = None,
+        link: str | Literal[False] | None = None,
         source: str | None = None,
         target: str | None = None,
         nodes: Any = None,
@@ -55,19 +56,25 @@ class Network:
         mode: str | Iterable[str] | None = None,
         centroids: Iterable[Any] | None = None,
         crs: Any = None,
+        snap: float | None = None,
+        split: bool = True,
     ) -> "Network":
         """A network from a DataFrame or GeoDataFrame with a row per link.
 
         link, source, target: the columns of link ids and end nodes, if their names are unusual.
+            `link=False` numbers the rows from 1.
         nodes: a table of node ids with x and y.
         turns: a table of `from_link`, `to_link`, turn attributes and, optionally, `banned`.
         directed: False if every link goes both ways, or a column that says which do not.
         mode: keep only the links whose `allowed_uses` or `modes` include it.
         centroids: nodes where trips may start and end, but not pass through.
         crs: the coordinate system, such as "EPSG:4326", or "planar" for a drawing.
+        snap: for lines without end nodes, join an end to a line within this distance.
+        split: for such lines, False joins them only at their ends, and cuts none.
         """
         crs = projection.crs_of(table) if crs is None else crs
-        prepared = prepare_links(table, link, source, target, directed, mode)
+        joining = Joining(nodes, crs, snap, split)
+        prepared = prepare_links(table, link, source, target, directed, mode, joining)
         links, shapes = prepared.table, prepared.lines
         tail, head, node_ids = node_table.number_nodes(links["source"], links["target"])
         links["source"], links["target"] = node_ids[tail], node_ids[head]
@@ -83,12 +90,9 @@ class Network:
             with naming(file_of(turns)):
                 topology, turn_columns = turn_table.apply_turns(turns, topology, prepared, node_ids)
         crs, geographic = projection.describe(crs, located)
-        network = cls(
+        return cls(
             topology, links, located, crs, turn_columns, shapes, prepared.opposite, geographic
         )
-        if directed is None and prepared.opposite is None:
-            network._warn_of_missing_directions()
-        return network
 
     @classmethod
     def from_networkx(
@@ -106,18 +110,6 @@ class Network:
         return cls.from_links(
             links, *ends, nodes, turns=turns, directed=True, centroids=centroids, crs=crs
         )
-
-    def _warn_of_missing_directions(self) -> None:
-        """Some OpenStreetMap exports have one row for both directions of a street."""
-        if "oneway" not in self.links:
-            return
-        two_way = self.links["oneway"].astype(str).str.lower().isin(["false", "no", "0"])
-        _, n_back = self._links_between(self._topology.head, self._topology.tail)
-        if len(lone := self.link_ids[two_way.to_numpy() & (n_back == 0)]):
-            warn(
-                f"Column 'oneway' marks links {first_few(lone, len(lone))} as two-way, but no link "
-                "runs back. If a row stands for both directions, pass directed='oneway'."
-            )
 
     def _links_between(self, tail: Ints, head: Ints) -> tuple[Ints, Ints]:
         """For each pair of nodes, a link from the first to the second, and how many there are."""

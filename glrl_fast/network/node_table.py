@@ -36,18 +36,23 @@ def locate_nodes(node_ids: pd.Index, given: Any, crs: Any) -> tuple[pd.DataFrame
     """The user's node table in our order, with `x` and `y`, and the coordinate system."""
     if given is None:
         return pd.DataFrame(index=node_ids), crs
+    table, crs, has_ids = indexed_nodes(given, crs)
+    rows = find_ids(table.index, node_ids)
+    if len(absent := node_ids[rows < 0]):
+        lacks = f"The node table lacks nodes {first_few(absent, len(absent))}."
+        if len(absent) == len(node_ids) or not has_ids:
+            raise InputError(f"{lacks} Give it a column node_id that matches the links' end nodes.")
+        warn(f"{lacks} Add them if you need their coordinates.")
+    return table.reset_index(drop=True).reindex(rows).set_axis(node_ids), crs
+
+
+def indexed_nodes(given: Any, crs: Any) -> tuple[pd.DataFrame, Any, bool]:
+    """(the table by id, with `x` and `y`; their system; whether the ids are more than rows)."""
     table = columns.with_index_columns(columns.as_table(given, "The node table"))
     key = columns.find_column(table, columns.NODE)
     ids = table.index if key is None else table.pop(key)
     table.index = unique_ids(ids, "node", "Keep one row for each node in the node table.")
-    crs = _set_coordinates(table, crs)
-    rows = find_ids(table.index, node_ids)
-    if len(absent := node_ids[rows < 0]):
-        lacks = f"The node table lacks nodes {first_few(absent, len(absent))}."
-        if len(absent) == len(node_ids) or (key is None and isinstance(ids, pd.RangeIndex)):
-            raise InputError(f"{lacks} Give it a column node_id that matches the links' end nodes.")
-        warn(f"{lacks} Add them if you need their coordinates.")
-    return table.reset_index(drop=True).reindex(rows).set_axis(node_ids), crs
+    return table, _set_coordinates(table, crs), not isinstance(ids, pd.RangeIndex)
 
 
 def _set_coordinates(table: pd.DataFrame, crs: Any) -> Any:

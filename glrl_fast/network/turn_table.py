@@ -8,7 +8,8 @@ import pandas as pd
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network.link_table import Links
-from glrl_fast.network.modes import allows
+from glrl_fast.network.modes import FOR_LETTERS, FOR_WORDS, allows, binding
+from glrl_fast.network.producers import aequilibrae
 from glrl_fast.support import columns
 from glrl_fast.support.arrays import Flags, Ints
 from glrl_fast.support.columns import find_column, plain
@@ -40,6 +41,10 @@ def apply_turns(
 ) -> tuple[Topology, dict[str, np.ndarray]]:
     """The topology without the banned turns, and the table's other columns in its turn order."""
     table = columns.with_index_columns(columns.as_table(given, "The turn table"))
+    table = aequilibrae.as_turn_table(table)
+    via = find_column(table, ["vianode"])
+    if via is not None and not columns.find_pairs(table, columns.TURN[:1]):
+        table = _by_links(table, via, topology, links, node_ids)
     pairs = columns.find_pairs(table, columns.TURN)
     if len(pairs) != 1:
         raise InputError(
@@ -47,8 +52,7 @@ def apply_turns(
         )
     ids = [clean_ids(table.pop(name), f"The turn table's {name!r}") for name in pairs[0]]
     table.index = pd.Index([f"{a} to {b}" for a, b in zip(*ids, strict=True)], dtype=object)
-    excluded = [find_ids(links.excluded, i) >= 0 for side in ids for i in (side, negated(side))]
-    relevant = ~np.any(excluded, axis=0)
+    relevant = ~(_is_excluded(ids[0], links) | _is_excluded(ids[1], links))
     if plain(pairs[0][0]) == "iblinkid":
         table, turn, banned = _movements(table, ids, relevant, topology, links, node_ids)
     else:
@@ -56,6 +60,33 @@ def apply_turns(
     table = columns.make_room(table, links.table.columns, "turn_")
     values = {name: _spread(table[name], turn, topology.n_turns)[~banned] for name in table}
     return without_turns(topology, banned), values
+
+
+def _is_excluded(ids: pd.Index, links: Links) -> Flags:
+    left_out = (find_ids(links.excluded, ids) >= 0) | (find_ids(links.excluded, negated(ids)) >= 0)
+    return left_out & (find_ids(links.table.index, ids) < 0)
+
+
+def _by_links(
+    table: pd.DataFrame, via: str, topology: Topology, links: Links, node_ids: pd.Index
+) -> pd.DataFrame:
+    """A table of turns by three nodes, as one by two links. Parallel links each get the row."""
+    ends = columns.find_pairs(table, ["fromnode:tonode"])
+    if len(ends) != 1:
+        raise InputError(f"Beside {via!r}, give from_node and to_node. {columns.listing(table)}")
+    names = [ends[0][0], via, ends[0][1]]
+    start, middle, end = (find_ids(node_ids, table[name]) for name in names)
+    rows = pd.DataFrame({"row": range(len(table)), "start": start, "middle": middle, "end": end})
+    joins = {"link": range(topology.n_links), "tail": topology.tail, "head": topology.head}
+    for sides in ("from_link", "start", "middle"), ("to_link", "middle", "end"):
+        rows = rows.merge(pd.DataFrame(joins).set_axis(list(sides), axis=1))
+    absent = table[names].drop(table.index[rows["row"]]).astype(str).to_numpy()
+    if len(absent) and links.excluded.empty:
+        turns = first_few(map(" to ".join, absent), len(absent))
+        warn(f"Ignored turns through nodes that no links join: {turns}.")
+    table = table.drop(columns=names).iloc[rows["row"]].reset_index(drop=True)
+    ids = links.table.index
+    return table.assign(from_link=ids[rows["from_link"]], to_link=ids[rows["to_link"]])
 
 
 def _find(topology: Topology, left: Ints, entered: Ints) -> tuple[Flags, Ints]:
@@ -69,11 +100,12 @@ def _listed_turns(
 ) -> tuple[pd.DataFrame, Ints, Flags]:
     left, entered = (find_ids(links.table.index, side) for side in ids)
     meet, turn = _find(topology, left, entered)
+    for_modes = next((table.pop(name) for name in (FOR_WORDS, FOR_LETTERS) if name in table), None)
     signs = "" if links.opposite is None else " A link taken backwards has the negated id."
     for fault, rows in (
         ("names unknown links", (left < 0) | (entered < 0)),
         ("has links that do not meet", ~meet),
-        ("repeats turns", pd.Index(turn).duplicated() & (turn >= 0)),
+        ("repeats turns", pd.Index(turn).duplicated() & (turn >= 0) & (for_modes is None)),
     ):
         if len(bad := table.index[rows & relevant]):
             raise InputError(
@@ -89,9 +121,13 @@ def _listed_turns(
         raise InputError(
             "The turn table has only link ids. Add a column `banned` (1 or 0), or attributes."
         )
+    counts = turn >= 0
+    if for_modes is not None:
+        sides = left[counts], entered[counts]
+        counts[counts] = binding(for_modes[counts], is_ban[counts], sides, links.table, links.modes)
     banned = np.zeros(topology.n_turns, bool)
-    banned[turn[is_ban & (turn >= 0)]] = True
-    return table[turn >= 0], turn[turn >= 0], banned
+    banned[turn[is_ban & counts]] = True
+    return table[counts], turn[counts], banned
 
 
 def _movements(
@@ -102,7 +138,7 @@ def _movements(
     links: Links,
     node_ids: pd.Index,
 ) -> tuple[pd.DataFrame, Ints, Flags]:
-    """At a node that has movements, they are the only turns. Other nodes keep all theirs."""
+    """At a node that has movements for the mode, they are the only turns."""
     left, entered = (find_ids(links.table.index, side) for side in ids)
     column = find_column(table, ["nodeid"])
     if column is None:
@@ -121,15 +157,15 @@ def _movements(
         )
     keep = meet & (turn >= 0)
     if (uses := find_column(table, ["alloweduses"])) is not None:
-        for_mode = allows(table.pop(uses), links.modes)
-        keep &= for_mode | (not links.modes)
+        relevant = relevant & (allows(table.pop(uses), links.modes) | (not links.modes))
+    keep &= relevant
     table = table[[name for name in table if plain(name) not in _MOVEMENT_DETAILS.split()]]
     table, turn = table[keep].dropna(axis=1, how="all"), turn[keep]
     numbers = table.select_dtypes("number").columns
     table = table.fillna(dict.fromkeys(numbers, 0))
     if differing := [name for name in numbers if table[name].groupby(turn).nunique().max() > 1]:
         warn(f"Movements for the same turn differ in {', '.join(differing)}. The first counts.")
-    banned = np.isin(topology.head[topology.turn_from], node)
+    banned = np.isin(topology.head[topology.turn_from], node[relevant])
     banned[turn] = False
     first = ~pd.Index(turn).duplicated()
     return table[first], turn[first], banned

@@ -12,6 +12,7 @@ from glrl_fast.support.ids import as_index, spelling
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
 
+_BOOLEANS = {"True": True, "False": False, "true": True, "false": False}
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?")
 _SCIENTIFIC = re.compile(r"-?[0-9](?:[.,]([0-9]{1,30}))?[eE]\+([0-9]{1,2})")
@@ -95,6 +96,7 @@ def stray_text(texts: list[str]) -> str | None:
     """A text that is not a number, if most of the others are."""
     others = [text for text in texts if not any(n.fullmatch(text) for n in _NUMBER.values())]
     others = [text for text in others if text.lower() not in ("true", "false")]
+    others = [text for text in others if text[:1] + text[-1:] != "[]"]  # OSMnx's lists
     return others[0] if 0 < 2 * len(others) < len(texts) else None
 
 
@@ -105,3 +107,21 @@ def as_numbers(texts: list[str], mark: str) -> np.ndarray:
         return plain.astype(np.int64)
     except (ValueError, OverflowError):
         return plain.astype(float)
+
+
+def as_values(texts: list[str]) -> pd.Series | None:
+    """Booleans or numbers, if all these texts are such, as a program would write them."""
+    column = pd.Series(texts, dtype=object)
+    if column.isin(_BOOLEANS).all():
+        return column.map(_BOOLEANS)
+    try:
+        pd.to_numeric(column)
+    except ValueError:
+        return None
+    # to_numeric can be off in a float's last digit.
+    try:
+        return column.astype(np.int64)
+    except OverflowError:
+        return None  # probably ids, which floats would round
+    except ValueError:
+        return column.astype(float)

@@ -12,8 +12,9 @@ FileName = str | os.PathLike[str]
 
 EXCEL = (".xlsx", ".xlsm")
 PARQUET = (".parquet", ".pq", ".geoparquet")
-GIS = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".sqlite")
-UNSUPPORTED = (".xls", ".ods", ".zip", ".pbf", ".osm", ".omx", ".mat", ".pkl", ".feather")
+SQLITE = (".gpkg", ".sqlite")
+GIS = (*SQLITE, ".shp", ".zip", ".geojson", ".json", ".fgb")
+UNSUPPORTED = (".xls", ".ods", ".pbf", ".osm", ".omx", ".mat", ".pkl", ".feather")
 NOT_TEXT = (*EXCEL, *PARQUET, *GIS, *UNSUPPORTED)
 
 

@@ -5,6 +5,7 @@ from glrl_fast.errors import InputError
 LIMITS = {
     "bytes in a file": 4_000_000_000,  # also after decompression
     "columns": 5_000,
+    "cells left out": 20_000_000,  # by short rows, which cost a file nothing but do take memory
     "links": 50_000_000,
     "turns": 200_000_000,
     "links in all paths": 1_000_000_000,
@@ -17,3 +18,7 @@ def check_limit(what: str, count: float, subject: str, remedy: str) -> None:
             f"{subject} is too large: the limit is {LIMITS[what]:,} {what}, "
             f"and it has at least {count:,.0f}. {remedy}"
         )
+
+
+def check_links(count: float) -> None:
+    check_limit("links", count, "The network", "Cut it to the study area.")

@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 from glrl_fast import InputError, read_demand
@@ -38,3 +39,47 @@ def test_bad_tables(save, text, message):
 )
 def test_published_demand(data, name, total):
     assert read_demand(data / name)["flow"].sum() == pytest.approx(total)
+
+
+def test_a_missing_flow_column_is_named_among_all_the_columns(save):
+    with pytest.raises(InputError, match=r"pass flow='Ton'\. The columns are 'O', 'D', 'Ton'"):
+        read_demand(save("O,D,Ton\n1,2,3\n"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",1,2,3\n1,0,5,0\n2,7.5,0,1\n3,0,0,0\n",
+        "origin;3;2;1\n2;1;;7,5\n1;;5;\n",
+        "Morning peak\n\nO/D\t1\t2\t3\n1\t0\t5\t0\n2\t7.5\t0\t1\n3\t0\t0\t0\n",
+        ",1,2,3,Total\n1,0,5,0,5\n2,7.5,0,1,8.5\nTotal,7.5,5,1,13.5\n",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*total")
+def test_square_tables(save, text):
+    assert sorted(read_demand(save(text)).to_numpy().tolist()) == [
+        [1, 2, 5],
+        [2, 1, 7.5],
+        [2, 3, 1],
+    ]
+
+
+def test_square_tables_keep_their_ids(save):
+    demand = read_demand(save("zone,007,010\n007,0,5\n010,0,0\n"))
+    assert demand.to_numpy().tolist() == [["007", "010", 5]]
+    frame = pd.DataFrame([[0, 5], [0, 0]], index=["a", "b"], columns=["a", "b"])
+    for table in frame, frame.rename_axis("origin"):
+        assert read_demand(table).to_numpy().tolist() == [["a", "b", 5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0,1,2\n2,0,3\n1,3,0\n", "same ids in its header"),
+        (",1,2\n1,0,-5\n2,1,0\n", "negative from 1 to 2"),
+        (",1,2\n1,0,x\n2,1,0\n", "Column '2' must hold numbers"),
+    ],
+)
+def test_bad_square_tables(save, text, message):
+    with pytest.raises(InputError, match=message):
+        read_demand(save(text))

@@ -1,5 +1,6 @@
 import gzip
 import sys
+import tracemalloc
 
 import pandas as pd
 import pytest
@@ -157,3 +158,68 @@ def test_a_missing_library_names_its_extra(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(InputError, match=r"pip install '.\[excel\]'"):
         read_network(save("", "a.xlsx"))
+
+
+@pytest.mark.parametrize(
+    ("separator", "values"), [(";", "1.200 35"), (";", "1.234 2.345"), ("\t", "1.200 35")]
+)
+def test_a_point_that_may_mark_thousands_is_not_guessed(save, separator, values):
+    first, second = values.split()
+    path = save(f"id,from,to,flow\n1,1,2,{first}\n2,2,3,{second}\n".replace(",", separator))
+    with pytest.raises(InputError, match=f"'{first}' in column 'flow'.*ambiguous.*decimal=','"):
+        read_network(path)
+    assert links(path, decimal=",")[1] == [1, 2, int(first.replace(".", ""))]
+    assert links(path, decimal=".")[1] == [1, 2, float(first)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,from,to,km\n1,1,2,1.200\n2,2,3,35\n",
+        "id;from;to;km\n1;1;2;1.200\n2;2;3;0.350\n",
+        "id;from;to;km;slope\n1;1;2;1.200;0.5\n2;2;3;35.000;1\n",
+        "id\tfrom\tto\tkm\n1\t1\t2\t1.200\n2\t2\t3\t35.000\n",
+    ],
+)
+def test_a_point_that_is_surely_decimal(save, text):
+    assert links(save(text))[1][2] == 1.2
+
+
+def peak_while_refused(path, message):
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=message):
+            read_network(path)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_far_cell_takes_no_memory(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in CLEAN.splitlines():
+        book.active.append(row.split(","))
+    book.active["XFD50000"].number_format = "0.0"  # formatted, but empty
+    book.save(tmp_path / "a.xlsx")
+    assert links(tmp_path / "a.xlsx") == EXPECTED
+    book.active["XFD50000"] = "x"
+    book.save(tmp_path / "a.xlsx")
+    assert peak_while_refused(tmp_path / "a.xlsx", "5,000 columns.*XFD50000") < 10e6
+
+
+def test_short_rows_under_a_wide_header_take_no_memory(save):
+    path = save("id,from,to" + "," * 4000 + "\n" + "1,1,2\n" * 20_000)
+    assert peak_while_refused(path, "cells left out") < 10e6
+
+
+@pytest.mark.parametrize("name", ["a.csv.gz", "a_net.tntp.gz"])
+def test_links_past_the_limit_are_refused_before_they_are_read(save, monkeypatch, name):
+    monkeypatch.setitem(limits.LIMITS, "links", 1000)
+    path = save(gzip.compress(b"id from to\n" + b"1 1 2\n" * 4_000_000, 1), name)
+    assert peak_while_refused(path, "limit is 1,000 links") < 10e6
+
+
+def test_both_directions_count_toward_the_limit(save, monkeypatch):
+    monkeypatch.setitem(limits.LIMITS, "links", 3)
+    with pytest.raises(InputError, match="limit is 3 links, and it has at least 4"):
+        read_network(save(CLEAN), directed=False)

@@ -77,3 +77,19 @@ def test_trips_file(save):
         read_demand(save(text.replace("6.5", "1"), "a.tntp"))
     with pytest.raises(InputError, match="Line 7 is neither"):
         read_demand(save(text.replace("6.5", ""), "a.tntp"))
+
+
+@pytest.mark.parametrize(
+    ("net", "nodes"),
+    [
+        ("A_Net.tntp", "A_Nodes.tntp"),
+        ("A_network_2016_01.tntp", "A_nodes_2016_01.tntp"),
+        ("A_net.tntp", "A_node_2020-03-01.tntp"),
+        ("A_net_2020.tntp", "A_node.tntp"),
+    ],
+)
+def test_the_node_file_is_found(save, net, nodes):
+    save("node x y ;\n1 0 0 ;\n2 9 0 ;\n", nodes)
+    save("node x y ;\n1 0 0 ;\n2 5 0 ;\n", "AB_node.tntp")
+    path = save("<NUMBER OF LINKS> 1\n~ init_node term_node length ;\n1 2 9 ;\n", net)
+    assert read_network(path.parent).nodes["x"].tolist() == [0, 9]

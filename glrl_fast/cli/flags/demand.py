@@ -7,6 +7,7 @@ DEMAND = (
     Option("--destination-column", "destination", "NAME", "column of destinations"),
     Option("--flow-column", "flow", "NAME", "column of the numbers of trips"),
     Option("--demand-layer", "layer", "NAME", "sheet or layer of the demand"),
+    Option("--demand-decimal", "decimal", ".|,", "decimal mark, where 1.200 is ambiguous"),
 )
 DEMAND_ENDS = (
     end("origin", "what the origins are ids of (default: node)"),

@@ -39,7 +39,7 @@ _NATIONAL_ZONES: dict[str, dict[float, str]] = {
 
 
 def is_osm(table: pd.DataFrame) -> bool:
-    return bool({"osmid", "osm_id", "osm_type"} & set(table)) or {"u", "v", "key"} <= set(table)
+    return bool({"osmid", "osm_type"} & set(table)) or {"u", "v", "key"} <= set(table)
 
 
 def _has(table: pd.DataFrame, tag: str, *values: str) -> Flags:

@@ -1,0 +1,148 @@
+"""SUMO's .net.xml (sumo.dlr.de/docs/Networks/SUMO_Road_Networks.html)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.errors import InputError, suggest
+from glrl_fast.io.sources import Source
+from glrl_fast.io.xml_stream import Element, as_table, required
+from glrl_fast.network.directions import has_row_back
+from glrl_fast.network.modes import mode_names
+from glrl_fast.network.node_table import number_nodes
+from glrl_fast.network.turn_table import build_topology
+from glrl_fast.support.limits import check_links
+
+_CLASSES = (
+    "private emergency authority army vip passenger hov taxi bus coach delivery truck trailer tram "
+    "rail_urban rail rail_electric rail_fast motorcycle moped bicycle pedestrian evehicle ship "
+    "container cable_car subway aircraft wheelchair scooter drone custom1 custom2"
+)
+_ALIASES = {"walk": "pedestrian", "bike": "bicycle", "drive": "passenger", "car": "passenger"}
+_WITHIN_JUNCTIONS = ("internal", "crossing", "walkingarea")
+_LANE_WIDTH = 3.2  # metres, where a lane gives none
+
+Lanes = dict[str, Element]  # those of one edge that are open to the mode, by index
+
+
+def read_sumo(stream: Iterator[Element], mode: Any) -> Source:
+    """`stream` has the elements below <net>."""
+    classes = _classes(mode)
+    edges: list[tuple[Element, Lanes]] = []
+    junctions, connections, location = {}, [], {}
+    is_street = False
+    for element in stream:
+        tags, values = element.path[1:], element.values
+        if tags == ("edge",):
+            if is_street := values.get("function") not in _WITHIN_JUNCTIONS:
+                edges.append((element, {}))
+                check_links(len(edges))
+        elif tags == ("edge", "lane") and is_street and _allows(values, classes):
+            edges[-1][1][values.get("index", str(len(edges[-1][1])))] = element
+        elif tags == ("junction",) and values.get("type") != "internal":
+            junctions[required(element, "id")[0]] = element
+        elif tags == ("connection",) and _allows(values, classes):
+            lanes = values.get("fromLane"), values.get("toLane")
+            connections.append((*required(element, "from", "to"), *lanes))
+        elif tags == ("location",):
+            location = values
+    if not (edges := [(edge, lanes) for edge, lanes in edges if lanes]):
+        raise InputError(f"It has no edge with a lane for {' or '.join(classes) or 'anyone'}.")
+
+    # Coordinates are stored with an offset, which is undone where a projection gives them meaning.
+    projected = location.get("projParameter", "").startswith("+")
+    offset = _points(location.get("netOffset", "0,0") if projected else "0,0", "<location>")[0]
+    places = {
+        name: _points(",".join(required(junction, "x", "y")), f"Junction {name}")[0] - offset
+        for name, junction in junctions.items()
+    }
+    rows = [_link(edge, lanes, places, offset) for edge, lanes in edges]
+    links = as_table(rows, ("link_id", "source", "target"))
+    nodes = [
+        {"node_id": name, "x": x, "y": y, "type": junctions[name].values.get("type")}
+        for name, (x, y) in places.items()
+    ]
+    located = as_table(nodes, ("node_id",)) if nodes else None
+    crs = location["projParameter"] if projected else "planar"
+    if "pedestrian" in classes:  # who use a sidewalk both ways, and need no connections
+        links["directed"] = has_row_back(links, ("source", "target"))
+        return Source(links, located, None, crs, directed="directed")
+    return Source(links, located, _unconnected(links, edges, connections), crs)
+
+
+def _classes(mode: Any) -> set[str]:
+    classes = {_ALIASES.get(name.lower(), name.lower()) for name in mode_names(mode)}
+    for name in sorted(classes - set(_CLASSES.split())):
+        known = [*_ALIASES, *_CLASSES.split()]
+        raise InputError(f"SUMO has no vehicle class {name!r}. {suggest(name, known)}")
+    return classes
+
+
+def _allows(values: dict[str, str], classes: set[str]) -> bool:
+    if not classes:
+        return True
+    if "allow" in values:
+        return bool({*classes, "all"} & set(values["allow"].split()))
+    barred = set(values.get("disallow", "").split())
+    return "all" not in barred and bool(classes - barred)
+
+
+def _points(text: str, owner: str) -> np.ndarray:
+    """(n, 2) from "x,y x,y,z …"."""
+    try:
+        points = np.array([point.split(",")[:2] for point in text.split()], float)
+        return points.reshape(max(len(points), 1), 2)
+    except ValueError as error:
+        raise InputError(f"{owner} has {text[:40]!r} for coordinates. Correct it.") from error
+
+
+def _link(
+    edge: Element, lanes: Lanes, places: dict[str, np.ndarray], offset: np.ndarray
+) -> dict[str, Any]:
+    name, source, target = required(edge, "id", "from", "to")
+    try:
+        speeds, lengths = np.array(
+            [required(x, "speed", "length") for x in lanes.values()], float
+        ).T
+        width = sum(float(lane.values.get("width", _LANE_WIDTH)) for lane in lanes.values())
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"A lane of edge {name} has text for a number ({error}).") from error
+    # An edge without a shape is straight. Its lanes are drawn beside it, and stop short of it.
+    shape = edge.values.get("shape")
+    if shape is None and not (source in places and target in places):
+        shape = next(iter(lanes.values())).values.get("shape")
+    line = None
+    if shape:
+        points = (_points(shape, f"Edge {name}") - offset).tolist()
+        line = f"LINESTRING ({', '.join(f'{x} {y}' for x, y in points)})"
+    return {
+        **{"link_id": name, "source": source, "target": target},
+        **{"length": lengths.mean(), "speed": speeds.max(), "lanes": len(lanes), "width": width},
+        **{key: edge.values[key] for key in ("name", "type", "priority") if key in edge.values},
+        **({"geometry": line} if line else {}),
+    }
+
+
+def _unconnected(
+    links: pd.DataFrame, edges: list[tuple[Element, Lanes]], connections: list[tuple[Any, ...]]
+) -> pd.DataFrame | None:
+    """Bans on the turns that no connection joins by open lanes, if there are connections."""
+    if not connections:
+        return None
+    row = {edge.values["id"]: i for i, (edge, _) in enumerate(edges)}
+    allowed = [
+        row[left] * len(edges) + row[entered]
+        for left, entered, from_lane, to_lane in connections
+        if left in row and entered in row
+        if from_lane in (None, *edges[row[left]][1]) and to_lane in (None, *edges[row[entered]][1])
+    ]
+    every = build_topology(*number_nodes(links["source"], links["target"]), None)
+    banned = ~np.isin(every.turn_from.astype(np.int64) * len(edges) + every.turn_to, allowed)
+    ids = links["link_id"].to_numpy()
+    return pd.DataFrame(
+        {"from_link": ids[every.turn_from[banned]], "to_link": ids[every.turn_to[banned]]}
+    ).assign(banned=True)

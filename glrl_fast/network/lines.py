@@ -1,0 +1,209 @@
+"""End nodes for street lines that have none: lines join where they share a point."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.errors import InputError, first_few, warn
+from glrl_fast.network import geometry, node_table, projection
+from glrl_fast.support.arrays import Flags, Floats, Ints, expand, owners, starts_of
+from glrl_fast.support.columns import make_room, plain
+from glrl_fast.support.extras import require
+from glrl_fast.support.ids import as_index
+from glrl_fast.support.limits import check_limit
+
+_LENGTHS = "length len lengthm lengthkm lengthft shapeleng shapelength shapelen distance km miles"
+_METRES_PER_DEGREE = 111_195
+
+
+@dataclass(frozen=True)
+class Joining:
+    """`from_links`'s keywords of these names."""
+
+    nodes: Any
+    crs: Any
+    snap: float | None
+    split: bool
+
+
+def join_lines(
+    table: pd.DataFrame, column: str, how: Joining
+) -> tuple[pd.DataFrame, geometry.Shapes, Ints]:
+    """(a row per stretch between junctions, with source and target; its line; its given row)."""
+    start, xy, row = _parts(table.pop(column))
+    geographic = projection.describe(how.crs, pd.DataFrame(xy, columns=["x", "y"]))[1]
+    geographic = geometry.looks_geographic((start, xy)) if geographic is None else geographic
+    scale = np.ones(2)
+    if geographic:
+        scale = _METRES_PER_DEGREE * np.array([np.cos(np.radians(xy[:, 1].mean())), 1])
+    # A metre, or less in a small drawing: ends that miss by this much were probably meant to meet.
+    near = min(1, np.median(_lengths(start, xy, geographic)) / 50)
+    snap = near / 100 if how.snap is None else pd.to_numeric(str(how.snap), errors="coerce")
+    if not 0 <= snap < np.inf:
+        raise InputError(f"snap= must be a distance of zero or more, not {how.snap!r}.")
+
+    xy = _with_ends_together(start, xy, scale, snap)
+    if how.split:
+        point, line, after = _loose_ends_near_lines(start, xy, scale, snap)
+        xy = np.insert(xy, after + 1, xy[point], axis=0)
+        start = starts_of(np.diff(start) + np.bincount(line, minlength=len(row)))
+    start, xy, row = _cut(*_without_repeats(start, xy, row), how.split)
+    if len(lost := table.index[np.bincount(row, minlength=len(table)) == 0]):
+        fault = f"Lines {first_few(lost, len(lost))} have no length"
+        if not len(row):
+            raise InputError(f"{fault}. Check the geometry, or give a smaller snap=.")
+        warn(f"{fault}, and are left out.")
+
+    table = _pieces(table, row, _lengths(start, xy, geographic))
+    point = _loose_ends_near_lines(start, xy, scale, near)[0]
+    if how.snap is None and len(missing := table.index[np.unique(owners(start)[point])]):
+        warn(
+            f"Lines {first_few(missing, len(missing))} end within {near:.2g} of another, and are "
+            f"not joined to it. Join them with snap={near:.2g}, or confirm with snap=0."
+        )
+    table = make_room(table, ["source", "target"], "link_")
+    ends = _node_ids(xy[_end_points(start)], scale, max(near, snap), how)
+    table.insert(0, "source", ends[::2])
+    table.insert(1, "target", ends[1::2])
+    return table, (start, xy), row
+
+
+def _parts(column: pd.Series) -> tuple[Ints, Floats, Ints]:
+    """(start, xy, row) of the unbroken lines. A row can have several."""
+    shapely = require("shapely", "geo", "Joining lines that have no end nodes")
+    lines = geometry.as_shapely(column.to_numpy(object, na_value=None))
+    is_line = (shapely.get_dimensions(lines) == 1) & np.isfinite(shapely.length(lines))
+    if len(others := column.index[~is_line | shapely.is_empty(lines)]):
+        raise InputError(
+            f"Found no columns of end nodes, and rows {first_few(others, len(others))} have no "
+            "line to give them. Remove those rows, or name the columns with source= and target=."
+        )
+    several = shapely.get_num_geometries(lines) > 1
+    lines[several] = shapely.line_merge(lines[several], directed=True)
+    parts, row = shapely.get_parts(lines, return_index=True)
+    return starts_of(shapely.get_num_coordinates(parts)), shapely.get_coordinates(parts), row
+
+
+def _end_points(start: Ints) -> Ints:
+    return np.column_stack([start[:-1], start[1:] - 1]).ravel()
+
+
+def _places(xy: Floats) -> Ints:
+    """The same number for points that coincide, in order of appearance."""
+    return pd.factorize(xy[:, 0] + 0.0 + 1j * (xy[:, 1] + 0.0))[0]
+
+
+def _lengths(start: Ints, xy: Floats, geographic: bool) -> Floats:
+    dx, dy = np.diff(xy, axis=0, append=xy[-1:]).T
+    if geographic:
+        dx = ((dx + 180) % 360 - 180) * np.cos(np.radians(xy[:, 1] + dy / 2))
+    steps = np.hypot(dx, dy) * (_METRES_PER_DEGREE if geographic else 1)
+    steps[start[1:] - 1] = 0
+    return np.add.reduceat(steps, start[:-1])
+
+
+def _with_ends_together(start: Ints, xy: Floats, scale: Floats, snap: float) -> Floats:
+    """Move the ends that lie within `snap` of each other onto the first of them."""
+    from scipy import sparse, spatial
+
+    ends = _end_points(start)
+    place = _places(xy[ends])
+    distinct = xy[ends[np.unique(place, return_index=True)[1]]]
+    tree = spatial.KDTree(distinct * scale)
+    n_pairs = tree.count_neighbors(tree, snap)
+    check_limit("turns", n_pairs, "The joined network", "Give a smaller snap=.")
+    pairs = tree.query_pairs(snap, output_type="ndarray")
+    close = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(tree.n, tree.n))
+    cluster = sparse.csgraph.connected_components(close, directed=False)[1]
+    xy[ends] = distinct[np.unique(cluster, return_index=True)[1][cluster[place]]]
+    return xy
+
+
+def _loose_ends_near_lines(
+    start: Ints, xy: Floats, scale: Floats, reach: float
+) -> tuple[Ints, Ints, Ints]:
+    """(end, line, point of that line after which the end belongs), in order along the lines."""
+    import shapely
+
+    place, line_of, ends = _places(xy), owners(start), _end_points(start)
+    loose = ends[np.bincount(place)[place[ends]] == 1]
+    flat = xy * scale
+    lines, points = shapely.linestrings(flat, indices=line_of), shapely.points(flat[loose])
+    end, line = shapely.STRtree(lines).query(points, "dwithin", reach)
+    end, line = (side[line != line_of[loose[end]]] for side in (end, line))
+    by_distance = np.argsort(shapely.distance(points[end], lines[line]), kind="stable")
+    nearest = by_distance[np.unique(end[by_distance], return_index=True)[1]]
+    end, line = end[nearest], line[nearest]
+
+    travelled = np.append(0, np.cumsum(np.hypot(*np.diff(flat, axis=0).T)))
+    along = travelled[start[line]] + shapely.line_locate_point(lines[line], points[end])
+    after = np.clip(np.searchsorted(travelled, along) - 1, start[line], start[line + 1] - 2)
+    order = np.lexsort((along, line))
+    return loose[end][order], line[order], after[order]
+
+
+def _without_repeats(start: Ints, xy: Floats, row: Ints) -> tuple[Ints, Floats, Ints]:
+    """Drop each point that repeats the one before, and the lines that are then a single point."""
+    line = owners(start)
+    is_new: Flags = np.append(True, (xy[1:] != xy[:-1]).any(axis=1) | (line[1:] != line[:-1]))
+    counts = np.bincount(line[is_new])
+    return starts_of(counts[counts > 1]), xy[is_new & (counts > 1)[line]], row[counts > 1]
+
+
+def _cut(start: Ints, xy: Floats, row: Ints, split: bool) -> tuple[Ints, Floats, Ints]:
+    """Cut the lines at the points that they share."""
+    place, line = _places(xy), owners(start)
+    is_node = split & (np.bincount(place)[place] > 1)
+    is_node[_end_points(start)] = True
+    nodes = np.flatnonzero(is_node)
+    is_stretch = line[nodes[1:]] == line[nodes[:-1]]
+    first, counts = nodes[:-1][is_stretch], np.diff(nodes)[is_stretch] + 1
+    return starts_of(counts), xy[expand(first, counts)], row[line[first]]
+
+
+def _pieces(table: pd.DataFrame, row: Ints, length: Floats) -> pd.DataFrame:
+    """A row for each stretch. Those of a line that was cut share its length."""
+    pieces = table.iloc[row].copy()
+    lengths = [name for name in table if plain(name) in _LENGTHS.split()]
+    lengths = [name for name in lengths if table[name].dtype.kind in "iuf"]
+    if (is_cut := np.bincount(row)[row] > 1).any():
+        for name in lengths:
+            pieces[name] = pieces[name] * (length / np.bincount(row, length)[row])
+        lines, number = pieces.index, np.arange(len(row)) - np.searchsorted(row, row) + 1
+        ids = zip(lines.tolist(), number, is_cut, strict=True)
+        pieces.index = as_index(f"{i}_{n}" if cut else str(i) for i, n, cut in ids)
+        if pieces.index.has_duplicates:
+            raise InputError(
+                f"A piece of a line would get the id {pieces.index[pieces.index.duplicated()][0]}, "
+                "which is in use. Number the rows with link=False."
+            )
+        pieces = make_room(pieces.rename_axis("link_id"), ["line_id"], "link_")
+        pieces["line_id"] = lines.to_numpy()
+        cut = lines[is_cut].unique()
+        shared = f"share {', '.join(map(repr, lengths))} by length, and " if lengths else ""
+        warn(
+            f"Lines {first_few(cut, len(cut))} were cut where others meet them, into links such as "
+            f"{cut[0]}_1. The pieces {shared}repeat the line's other values. To join lines only "
+            "at their ends, pass split=False."
+        )
+    if "length" not in map(plain, pieces):
+        pieces["length"] = length
+    return pieces
+
+
+def _node_ids(ends: Floats, scale: Floats, reach: float, how: Joining) -> pd.Index:
+    """Numbers from 1, or the ids of the user's nodes at these points."""
+    from scipy import spatial
+
+    if how.nodes is None:
+        return pd.Index(_places(ends) + 1)
+    nodes = node_table.indexed_nodes(how.nodes, how.crs)[0].reindex(columns=["x", "y"]).dropna()
+    distance, found = spatial.KDTree(nodes.to_numpy(float) * scale).query(ends * scale)
+    if (far := distance > reach).any():
+        raise InputError(
+            f"The node table has no node at {tuple(ends[far.argmax()].tolist())}, where a line "
+            "ends. Add it, raise the tolerance with snap=, or do without the table (nodes=False)."
+        )
+    return nodes.index[found]
