@@ -1,4 +1,4 @@
-"""A generated walking district and its demand, for the demo, examples and tests.
+"""A generated walking district, demand and GPS points, for the demo, examples and tests.
 
 Its size, units and coefficients follow the case study of Oyama (2024). None of it is real data.
 """
@@ -13,8 +13,13 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.special import expit
 
 from glrl_fast.errors import InputError
+from glrl_fast.network import projection
 from glrl_fast.network.network import Network
-from glrl_fast.support.arrays import Floats, Ints
+from glrl_fast.support import arguments
+from glrl_fast.support.arrays import Floats, Ints, owners, starts_of, take_runs
+from glrl_fast.trips import traces
+from glrl_fast.trips.paths import Paths
+from glrl_fast.trips.steps import check_size
 
 # The paper's Model 2, with greenery about twice as strong, so that a thousand trips show it.
 GLOBAL_UTILITY = {
@@ -87,6 +92,42 @@ def district_demand(
     trips_each = np.bincount(np.arange(n_trips) % n_destinations)
     metres = network._column("length")[1] * METRES_PER_UNIT
     return random_demand(network, metres, WALK_METRES, trips_each, seed)
+
+
+def gps_points(
+    paths: Paths, spacing: float = 14, noise: float = 10, seed: int = 0, speed: float = 1.4
+) -> pd.DataFrame:
+    """A point about every `spacing` metres along each path, from its first node to its last.
+
+    noise: the standard deviation of each coordinate's normal error, in metres.
+    speed: in metres a second.
+
+    The columns are `trip_id`, `time`, and `lon` and `lat`, or `x` and `y` if the network's
+    coordinate system is not known.
+    """
+    spacing = arguments.number(spacing, "spacing", above=0)
+    speed = arguments.number(speed, "speed", above=0)
+    noise = arguments.number(noise, "noise", above=0) if noise else 0
+    (start, xy), plane = traces.shapes_in_metres(paths.network)
+    vertex_start, vertices = take_runs(start, np.arange(len(xy)), paths._link_index)
+    if np.isnan(line := xy[vertices]).any():
+        raise InputError("Some of the paths' links have no coordinates. Give them for all nodes.")
+    along = np.append(0, np.hypot(*np.diff(line, axis=0).T).cumsum())
+    first, last = along[vertex_start[paths._start[:-1]]], along[vertex_start[paths._start[1:]] - 1]
+    n_strides = np.maximum(np.round((last - first) / spacing), 1)
+    check_size(n_strides.sum())
+    trip = owners(point_start := starts_of(n_strides.astype(np.int64) + 1))
+    metres = (np.arange(len(trip)) - point_start[trip]) * ((last - first) / n_strides)[trip]
+    at = np.minimum(first[trip] + metres, last[trip])
+    points = np.column_stack([np.interp(at, along, line[:, axis]) for axis in (0, 1)])
+    points += np.random.default_rng(seed).normal(0, noise, points.shape)
+    if plane is not None:
+        points = projection.transform(points, plane, projection.LON_LAT)
+    table = pd.DataFrame(points, columns=["x", "y"] if plane is None else ["lon", "lat"])
+    times = pd.Timestamp("2024-05-31 08:00") + pd.to_timedelta((metres / speed).round(3), "s")
+    table.insert(0, "time", times)
+    table.insert(0, "trip_id", paths.trips.index[trip])
+    return table
 
 
 def two_way_network(streets: pd.DataFrame, nodes: pd.DataFrame) -> Network:

@@ -157,7 +157,7 @@ def _usual_order(table: pd.DataFrame, trip_ids: pd.Index, trip: Ints, as_filed: 
         return [name]
     goes_on = np.diff(trip[as_filed]) == 0
     for name in varying:
-        values = _as_positions(table[name]).to_numpy(float, na_value=np.nan)
+        values = as_positions(table[name]).to_numpy(float, na_value=np.nan)
         if plain(name) in ORDER[1:] and _counts(values, trip):
             return [name]
         # Matchers also call the distance along a link its position.
@@ -180,7 +180,7 @@ def _counts(values: np.ndarray, trip: Ints) -> bool:
     return bool(strides[0] == 1 or np.isin(firsts, [0, *strides]).all())
 
 
-def _as_positions(column: pd.Series) -> Any:
+def as_positions(column: pd.Series) -> Any:
     """Numbers, or times as numbers, with NaN where a cell is neither."""
     if column.dtype.kind != "M" and (numbers := pd.to_numeric(column, errors="coerce")).count():
         return numbers
@@ -189,7 +189,7 @@ def _as_positions(column: pd.Series) -> Any:
 
 
 def _positions(column: pd.Series, trip_ids: pd.Index) -> np.ndarray:
-    positions = _as_positions(column)
+    positions = as_positions(column)
     if (unknown := positions.isna().to_numpy()).any():
         row = unknown.argmax()
         raise InputError(

@@ -12,6 +12,7 @@ from glrl_fast.trips.steps import GAP, Steps
 # reason: (what the trips have, the remedy)
 REASONS = {
     "empty": ("no links", "match them again"),
+    "unmatched": ("points that could not be matched", "check the network's extent and noise="),
     "unknown link": ("an unknown link id", "use the network that they were matched to"),
     "unknown node": (
         "an unknown node id",
