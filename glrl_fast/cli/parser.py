@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from glrl_fast.cli import options
+from glrl_fast.cli.flags.paths import MATCHING, POINTS
 from glrl_fast.errors import suggest
 from glrl_fast.support.version import __version__
 
@@ -91,6 +92,7 @@ def _interval(text: str) -> tuple[float | None, float | None]:
 
 
 _FRACTION = _checked(float, lambda x: 0 < x < 1, "a number between 0 and 1")
+_METRES = _checked(float, lambda x: 0 < x < math.inf, "a distance above 0")
 _NAME = _checked(str, bool, "a file name")
 
 
@@ -109,6 +111,7 @@ def build_parser() -> argparse.ArgumentParser:
     predicting = "NETWORK DEMAND --fit FILE --out FILE"
     for name, usage, summary, add_flags in (
         ("demo", "", "fit a generated district, or write its files", _demo),
+        ("match", "NETWORK POINTS --out FILE", "match GPS points to a network", _match),
         ("check", "NETWORK [PATHS]", "report on a network and its trips", _check),
         ("fit", "NETWORK PATHS --model FILE", "estimate a model", _fit),
         ("validate", "NETWORK PATHS --model FILE ...", "compare on held-out trips", _validate),
@@ -129,8 +132,23 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _demo(command: Any) -> None:
     text = "write the network, trips, demand and models to this folder, and fit nothing"
-    command.add_argument("--write", metavar="DIR", type=_NAME, help=text)
-    _running(command, "the district and its trips")
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--write", metavar="DIR", type=_NAME, help=text)
+    text = "write a map of central Helsinki, generated GPS tracks and a model to this folder"
+    add("--helsinki", metavar="DIR", type=_NAME, help=text)
+    _running(command, "the generated data")
+
+
+def _match(command: Any) -> None:
+    _file(command, "--out", "write the trips as CSV, a row per link", required=True)
+    _file(command, "--dropped", "write the trips that could not be matched, and why, as CSV")
+    for option in MATCHING:
+        command.add_argument(option.flag, metavar=option.metavar, type=_METRES, help=option.help)
+    text = "table of trip, time and coordinates, a GPX file, or a folder of GPX files"
+    _network(command)
+    command.add_argument("paths", metavar="POINTS", type=_NAME, help=text)
+    _reader_flags(command.add_argument_group("reading POINTS"), POINTS)
+    command.set_defaults(triplets=False, attribute=None)
 
 
 def _check(command: Any) -> None:
@@ -185,6 +203,10 @@ def _flows(command: Any) -> None:
 
 def _simulate(command: Any) -> None:
     _predicting(command, "write the trips as CSV, a row per link", "the paths")
+    text = "instead write a GPS point every so many metres; as GPX if --out ends in .gpx"
+    command.add_argument("--gps-every", metavar="METRES", type=_METRES, help=text)
+    text = "standard deviation of those points' coordinates (default: 10)"
+    command.add_argument("--noise", metavar="METRES", type=_METRES, help=text)
 
 
 def _predicting(command: Any, output: str, seeded: str) -> None:
@@ -214,13 +236,17 @@ def _running(command: Any, seeded: str) -> None:
     add("--threads", metavar="N", type=threads, help="threads to use (default: all cores)")
 
 
-def _inputs(command: Any, second: str, **settings: Any) -> None:
+def _network(command: Any) -> None:
     command.add_argument("network", metavar="NETWORK", type=_NAME, help=_FILES["network"])
-    command.add_argument(second, metavar=second.upper(), help=_FILES[second], **settings)
     text = "code page of tables that are not Unicode, such as cp932"
     command.add_argument("--encoding", metavar="NAME", help=text)
-    of_second = options.PATHS if second == "paths" else options.DEMAND + options.DEMAND_ENDS
     _reader_flags(command.add_argument_group("reading NETWORK"), options.NETWORK)
+
+
+def _inputs(command: Any, second: str, **settings: Any) -> None:
+    _network(command)
+    command.add_argument(second, metavar=second.upper(), help=_FILES[second], **settings)
+    of_second = options.PATHS if second == "paths" else options.DEMAND + options.DEMAND_ENDS
     reading = command.add_argument_group(f"reading {second.upper()}")
     _reader_flags(reading, of_second)
     if second == "paths":

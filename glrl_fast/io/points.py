@@ -1,5 +1,6 @@
 """Reading GPS points, to match them to a network."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -128,8 +129,9 @@ def _read_tracks(files: list[Path], encoding: str | None) -> pd.DataFrame:
     if names.is_unique and not names.hasnans:
         table["trip_id"] = table.pop("name")
     table["trip_id"] = cells.as_ids(table["trip_id"])
-    if table["time"].isna().all():  # a track's points are in order even so
-        table["time"] = np.arange(len(table))
+    # A track without times keeps its order, since equal times do.
+    is_timed = table["time"].notna().groupby(table["trip_id"]).transform("any")
+    table["time"] = table["time"].astype(object).where(is_timed, "2000-01-01T00:00:00Z")
     return table
 
 
@@ -138,7 +140,7 @@ def _take_coordinates(
 ) -> tuple[Floats, Any]:
     """(coordinates, their system or None for the network's own), moved out of the table."""
     if (x is None) != (y is None):
-        raise InputError("Give both x= and y=, or neither.")
+        raise InputError("Give x= and y= together.")
     degrees, planar = find_pairs(table, [columns.LON_LAT]), find_pairs(table, _PLANAR)
     if x is not None:
         pair = columns.named(table, x, "x"), columns.named(table, y, "y")
@@ -189,10 +191,11 @@ def _take_times(table: pd.DataFrame, given: str | None, trip: Ints) -> Floats:
 def _dates(text: pd.Series, name: str, trip: Ints) -> Floats:
     """Only the order counts, so 01/02/2024 may be read either way if that changes nothing."""
     readings, row = [], int(text.notna().argmax())
+    sample = re.sub(r"(?i)\d+(:[\d:. ]+)[AP]M", r"10\1AM", text.iloc[row])  # pandas misses PM
     for day_first in (False, True):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that the day cannot come first, or must
-            layout = guess_datetime_format(text.iloc[text.notna().argmax()], day_first)
+            layout = guess_datetime_format(sample, day_first)
         times = pd.to_datetime(text, format=layout or "ISO8601", errors="coerce", utc=True)
         if (unread := times.isna() & text.notna()).any():
             row = max(row, int(unread.argmax()))

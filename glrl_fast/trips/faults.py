@@ -12,7 +12,7 @@ from glrl_fast.trips.steps import GAP, Steps
 # reason: (what the trips have, the remedy)
 REASONS = {
     "empty": ("no links", "match them again"),
-    "unmatched": ("points that could not be matched", "check the network's extent and noise="),
+    "unmatched": ("points that could not be matched", "extend the map, or try another noise="),
     "unknown link": ("an unknown link id", "use the network that they were matched to"),
     "unknown node": (
         "an unknown node id",
@@ -90,7 +90,7 @@ def _doubt_gaps(network: Network, left: Ints, entered: Ints) -> None:
         warn(
             f"{touch.sum():,} of {len(touch):,} gaps lie between links that share a node, such as "
             f"{first} and {second}. They are more likely links in the wrong direction, or banned "
-            "turns. Read the paths without keeping gaps to see which."
+            "turns. Check the trips and the network there."
         )
 
 

@@ -91,7 +91,7 @@ def far_apart(network_xy: Floats, places: Floats) -> InputError:
         apart = f" A typical point is {metres:,.0f} m from the network's nearest node or bend."
     return InputError(
         f"No trip could be matched.{apart} Check that the network covers the points, that x and y "
-        "are not swapped, that both have the right coordinate system, and the size of noise=."
+        "are not swapped, and that both have the right coordinate system. Or try another noise=."
     )
 
 

@@ -23,6 +23,7 @@ COUNTS = ("points", "unmatched_points")
 # In units of the noise.
 _OVERHANG = 3.0  # onto a link beyond a trace's end
 _SMALL_LOOP = 12.0
+_CROWDED = 3.0  # with shorter links, estimates in central Helsinki moved by 3 to 8 standard errors
 
 
 def match(
@@ -61,8 +62,8 @@ def match(
 
     start, link = starts_of(np.array(sizes)), np.array(links, np.int32)
     kept = np.flatnonzero(_outside_detours(topology, start, link, matcher.lengths, noise))
-    after = np.array(filled)[kept]
-    kept = kept[_bridges(traces.xy, is_used, after, matcher.lengths[link[kept]]) <= max_bridge]
+    bridges = _bridges(traces.xy, is_used, np.array(filled)[kept], matcher.lengths[link[kept]])
+    kept = kept[bridges <= max_bridge]
     trip_of, link = np.array(trip_of_piece)[owners(start)[kept]], link[kept]
     opens, closes = np.diff(trip_of, prepend=-1) != 0, np.diff(trip_of, append=-1) != 0
     # Where a trace was lost, it may have been found again on the same link, or on a connector.
@@ -75,7 +76,7 @@ def match(
     lost = np.flatnonzero(np.diff(start) == 0)
     link = np.insert(link[stays], start[lost], -1)
     start = starts_of(np.maximum(np.diff(start), 1))
-    trip_of, n_matched = owners(start), np.diff(starts_of(traces.count * is_used)[traces.start])
+    trip_of, n_matched = owners(start), np.diff(starts_of(traces.merged * is_used)[traces.start])
 
     def explain(step: int) -> tuple[str, str]:
         trip = trip_of[step]
@@ -85,6 +86,12 @@ def match(
             return "unmatched", f"its {traces.n_points[trip]:,} points give fewer than two places"
         return "unmatched", "no two points in a row are near links that join"
 
+    if (typical := np.median(matcher.lengths[link[link >= 0]])) < _CROWDED * noise:
+        warn(
+            f"Half of the matched links are shorter than {typical:.0f} m, so with {noise:g} m of "
+            "noise the matcher often cannot tell streets apart, which biases estimates. To see by "
+            "how much, match simulated points (`glrl simulate --gps-every`), and fit those."
+        )
     counts = dict(zip(COUNTS, (traces.n_points, traces.n_points - n_matched), strict=True))
     return Steps(start, link, explain, str, keep_gaps=True), trips.assign(**counts)
 

@@ -19,11 +19,11 @@ _SAME_PLACE = 1.5  # from the mean of the points before, within which a point jo
 
 
 class Traces(NamedTuple):
-    """Trip i is at the places xy[start[i]:start[i + 1]], each the mean of `count` points."""
+    """Trip i is at the places xy[start[i]:start[i + 1]], each the mean of `merged` points."""
 
     start: Ints
     xy: Floats
-    count: Ints
+    merged: Ints
     n_points: Ints  # by trip, as they were given
 
 

@@ -1,4 +1,4 @@
-"""The flags of `read_paths`."""
+"""The flags of `read_paths` and `match`."""
 
 from glrl_fast.cli.flags.option import Option, end
 
@@ -18,4 +18,16 @@ PATHS = (
     Option("--skip-unknown-nodes", "unknown_nodes", "", "as on a simplified network", "skip"),
     Option("--shortest-parallel", "parallel", "", "of links between two nodes", "shortest"),
     Option("--paths-layer", "layer", "NAME", "sheet or layer of the paths"),
+)
+
+POINTS = (
+    PATHS[0],
+    Option("--time-column", "time", "NAME", "column of times"),
+    Option("--x-column", "x", "NAME", "column of longitudes, or of the network's x"),
+    Option("--y-column", "y", "NAME", "column of latitudes, or of the network's y"),
+    Option("--points-layer", "layer", "NAME", "sheet or layer of the points"),
+)
+MATCHING = (
+    Option("--noise", "noise", "METRES", "standard deviation of a coordinate (default: 10)"),
+    Option("--max-bridge", "max_bridge", "METRES", "longer stretches become gaps (default: 100)"),
 )
