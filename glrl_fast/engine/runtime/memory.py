@@ -1,11 +1,10 @@
 """Buffers that last from one evaluation to the next, and the check that they will fit."""
 
-import contextlib
 from collections.abc import Hashable
-from pathlib import Path
 
 import numpy as np
 
+from glrl_fast.engine.runtime.quotas import available_bytes
 from glrl_fast.errors import InputError
 from glrl_fast.support.arrays import Floats
 
@@ -15,17 +14,6 @@ SLACK = 256  # floats after each buffer, so that kernels may overrun a ragged en
 
 class TooLargeError(InputError, MemoryError):
     """The problem needs more memory than this process can get."""
-
-
-def available_bytes() -> float:
-    import psutil
-
-    available = psutil.virtual_memory().available
-    for limit_file in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit
-        with contextlib.suppress(OSError, ValueError):
-            limit = int(Path("/sys/fs/cgroup", limit_file).read_text())
-            available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
 
 
 def require_memory(n_floats: float, purpose: str, remedy: str) -> None:
