@@ -1,1 +1,3 @@
-"""Vectors, threads, compiling and memory."""
+"""Vectors, threads, compiling and memory. Importing this is instant, and makes `fork` safe."""
+
+from glrl_fast.engine.runtime import forking as forking

@@ -3,12 +3,16 @@
 Going back to Python between the stages of an evaluation would put threads to sleep, and waking one
 takes as long as factoring a small network. A *queue* is two counters that start at zero: the tasks
 claimed and the tasks finished. Any number of threads may work on it, and may join late.
+
+Finishing a task releases what it wrote and reading the count acquires that, so a task sees the
+results that it waited for on ARM too, which reorders plain loads and stores.
 """
 
-import os
+import ctypes
+import sys
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 
 from glrl_fast.engine.runtime import simd
@@ -18,6 +22,12 @@ from glrl_fast.support.arrays import Flags, Ints
 
 _CLAIMED, _FINISHED = 0, 1
 _counter = types.CPointer(types.int64)
+
+if sys.platform == "win32":
+    _yield_core = ctypes.WinDLL("kernel32").SwitchToThread
+else:
+    _yield_core = ctypes.CDLL(None).sched_yield
+binding.add_symbol("glrl_fast_yield_core", ctypes.cast(_yield_core, ctypes.c_void_p).value)
 
 
 @simd.operation(types.int64(_counter))
@@ -33,8 +43,7 @@ def _read(builder: Any, counter: Value) -> Value:
 @simd.operation(types.void())
 def _give_way(builder: Any) -> None:
     """Lets the thread that is waited for run, if there are more threads than cores."""
-    if os.name == "posix":
-        simd.call(builder, "sched_yield", ir.IntType(32))
+    simd.call(builder, "glrl_fast_yield_core", ir.IntType(32))
 
 
 @subroutine

@@ -2,7 +2,6 @@
 
 import importlib.util
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,9 @@ from glrl_fast.engine.problem import Problem, Trips
 from glrl_fast.engine.runtime.compiling import kernel
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.simd import LANES, at
+from glrl_fast.engine.runtime.threads import aside
 from glrl_fast.engine.solvers.lu_nodes import NodeLU
-from glrl_fast.engine.sparse.dense import fill, product_add
+from glrl_fast.engine.sparse.dense import Rows, Strided, fill, multiply_add_wide
 from glrl_fast.engine.sparse.factorization import Factor
 from glrl_fast.engine.sparse.symbolic import Panels, Structure
 from glrl_fast.support.arrays import Floats, Ints
@@ -51,9 +51,10 @@ def _fill_panels(
                 inverse[i * LANES + j] = -running / columns[i * p + i]
         lower, size = at(data_out, panels.data_start[panel]), 0.0
         fill(lower, f * p, 0.0)
-        product_add(lower, p, inverse, 1, LANES, inverse, LANES, p, p, p, counting, False)
-        below = at(columns, p * p)
-        product_add(at(lower, p * p), p, below, p, 1, inverse, LANES, f - p, p, p, counting, False)
+        x, x_t = Rows(inverse, counting, LANES), Strided(inverse, counting, 1, LANES)
+        multiply_add_wide(Rows(lower, counting, p), x_t, x, (p, p, p), False)
+        below = Strided(at(columns, p * p), counting, p, 1)
+        multiply_add_wide(Rows(at(lower, p * p), counting, p), below, x, (f - p, p, p), False)
         for i in range(f * p):
             lower[f * p + i] = lower[i]
             size += 2.0 * lower[i]
@@ -99,8 +100,7 @@ class Cholmod:
         matrix = sparse.csc_matrix((entries, self._rows, self._start), (structure.n, structure.n))
         matrix.indices, matrix.indptr = self._rows, self._start  # SciPy has narrowed them
         # CHOLMOD's OpenMP team belongs to the calling thread, and would hang in a forked child.
-        with ThreadPoolExecutor(1) as own_thread:
-            lower = own_thread.submit(self._lower_factor, matrix).result()
+        lower = aside(lambda: self._lower_factor(matrix))
         if lower is None:
             return Factor(data, False, np.array([[0.0, math.inf]]))
         scratch = workspace.buffer("cholesky", (len(structure.panels.counting) + LANES) * LANES)
