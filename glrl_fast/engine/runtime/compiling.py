@@ -1,41 +1,45 @@
 """How kernels are compiled: on first use, without the GIL, and cached on disk where possible."""
 
-import contextlib
-import hashlib
-import re
-import sys
 from collections.abc import Callable
-from functools import cache, partial
-from pathlib import Path
+from functools import partial, wraps
 from typing import Any
 
 import numba
 from numba.core import event
-from numba.extending import register_jitable
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import is_jitted, register_jitable
+
+from glrl_fast.engine.runtime import threads
+from glrl_fast.engine.runtime.caching import KernelCache, tell_once
+from glrl_fast.engine.runtime.sources import source_digest
+from glrl_fast.errors import InputError
 
 Kernel = Callable[..., Any]
 
-_ROOT = Path(__file__).parents[3]
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-@cache
-def _source_digest(module: str) -> str:
-    """Of a module and its imports from the engine: Numba checks only a kernel's own file."""
-    file = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
-    source = file.read_text("utf-8") if file.is_file() else ""
-    digest = hashlib.sha256(source.encode())
-    for package, names in re.findall(r"^from (glrl_fast\.engine\S*) import (.*)", source, re.M):
-        for imported in (package, *(f"{package}.{name}" for name in names.split(", "))):
-            digest.update(_source_digest(imported).encode())
-    return digest.hexdigest()[:10]
+def _refuse(*_: Any, **__: Any) -> None:
+    raise InputError(
+        "Numba's compiler is switched off by NUMBA_DISABLE_JIT, and glrl_fast's kernels cannot run "
+        "as plain Python. Unset that variable, or set it to 0, and start Python again."
+    )
+
+
+def _compile_aside(compile_here: Callable[[Any], Any], signature: Any) -> Any:
+    """LLVM is deaf to Ctrl-C for seconds at a time, and Numba can swallow it or keep a lock."""
+    if global_compiler_lock.is_locked():  # by this thread, for a function that calls this kernel
+        return compile_here(signature)
+    return threads.aside(lambda: compile_here(signature))
 
 
 def _compile_lazily(function: Kernel, allocates: bool) -> Kernel:
-    function.__qualname__ += f"_{_source_digest(function.__module__)}"  # this names the cache file
     dispatcher = numba.njit(nogil=True, _nrt=allocates, **_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # no writable cache folder: compile in each process
-        dispatcher.enable_caching()
+    if not is_jitted(dispatcher):
+        return wraps(function)(partial(_refuse))
+    if source := source_digest(function.__module__):
+        dispatcher._cache = KernelCache(function, source)
+    dispatcher.compile = partial(_compile_aside, dispatcher.compile)
     return dispatcher
 
 
@@ -48,21 +52,22 @@ subroutine: Callable[[Kernel], Kernel] = register_jitable(_nrt=False, forceinlin
 inlined: Callable[[Kernel], Kernel] = register_jitable(_nrt=False, forceinline=True, **_OPTIONS)
 
 
-@cache
-def _announce() -> None:
-    if sys.stderr is not None:
-        print(
-            "glrl_fast: compiling kernels for this machine (once for each feature)", file=sys.stderr
-        )
+class _AtStart(event.Listener):
+    def __init__(self, act: Callable[[Any], None]) -> None:
+        self._act = act
 
+    def on_start(self, step: Any) -> None:
+        self._act(step.data)
 
-class _CompileNotice(event.Listener):
-    def on_start(self, compile_event: Any) -> None:
-        if compile_event.data["dispatcher"].py_func.__module__.startswith("glrl_fast."):
-            _announce()
-
-    def on_end(self, compile_event: Any) -> None:
+    def on_end(self, step: Any) -> None:
         """Nothing to add."""
 
 
-event.register("numba:compile", _CompileNotice())
+def _announce(details: Any) -> None:
+    if str(details["dispatcher"].py_func.__module__).startswith("glrl_fast."):
+        tell_once("compiling kernels for this machine (once for each feature)")
+
+
+event.register("numba:compile", _AtStart(_announce))
+# Between two of its passes, a compilation that nobody waits for can end without harm.
+event.register("numba:run_pass", _AtStart(lambda _: threads.stop_if_abandoned()))
