@@ -13,15 +13,17 @@ find_python() {
     return 1
 }
 
+# Call run.py, with the Python of .venv if that works.
+run_py() {
+    local python=.venv/bin/python
+    "$python" -m pip --version >/dev/null 2>&1 || python=$(find_python)
+    "$python" setup_helpers/run.py "$@"
+}
+
 # Install the checkout, with the extras in $1, into .venv, and activate that.
 install_with() {
-    if ! .venv/bin/python -m pip --version >/dev/null 2>&1; then
-        python=$(find_python)
-        "$python" -m venv --clear .venv
-    fi
+    run_py install "$1"
     source .venv/bin/activate
-    echo "Installing glrl_fast[$1] into .venv" >&2
-    python -m pip install --quiet --disable-pip-version-check --editable ".[$1]"
 }
 
 # Install the Debian packages that are missing.

@@ -1,5 +1,4 @@
 #!/usr/bin/env bash
 # Set up .venv and run the demo.
 source "$(dirname "$0")/common.sh"
-install_with plot
-glrl demo "$@"
+run_py demo "$@"

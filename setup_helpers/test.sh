@@ -1,5 +1,4 @@
 #!/usr/bin/env bash
 # Set up .venv and run the tests. Arguments go to pytest.
 source "$(dirname "$0")/common.sh"
-install_with test
-python -m pytest "$@"
+run_py test "$@"
