@@ -70,7 +70,8 @@ def find_header(text: str, expected: Expected) -> Header:
             n_known = sum(plain(name) in known for name in names)
             # Spaces also separate the words of a title, so they are the last resort.
             spaced = separator == " "
-            rank = (min(n_known, 2), not spaced, 0 if n_known else len(names), -place, len(names))
+            span = max((i for i, name in enumerate(names) if name), default=0)
+            rank = (min(n_known, 2), not spaced, 0 if n_known else span, -place, len(names))
             if not spaced or not re.search("[\t;,|]", line[0]):
                 candidates.append((rank, place, separator, names, n_known))
     _, place, separator, names, n_known = max(candidates, key=lambda candidate: candidate[0])
@@ -208,7 +209,7 @@ def _convert_texts(
         if mark == ".,":
             warn(
                 f"{source}: Column {name!r} stays text, since the comma in {with_comma!r} may mark "
-                "decimals or thousands. Save it with decimal points and no thousands separators."
+                f"decimals or thousands. {_mark_remedy(decimal)}"
             )
         elif mark:
             if mark == header.separator != decimal:
@@ -238,13 +239,16 @@ def _refuse_thousands_points(
         # A program that pads decimals with zeros would have written 35 as 35.000.
         is_uneven = len(dotted) < len(texts) and any(text.endswith("0") for text in dotted)
         if has_commas or is_uneven or (header.separator == ";" and not has_points):
-            remedy = "Save the file with one decimal mark and no thousands separators."
-            if expected.decimal is None:
-                remedy = "Pass decimal=',' if it is, or decimal='.' if it is not."
             raise InputError(
                 f"The number {dotted[0]!r} in column {name!r} may be in thousands, and is "
-                f"ambiguous. {remedy}"
+                f"ambiguous. {_mark_remedy(expected.decimal)}"
             )
+
+
+def _mark_remedy(decimal: str | None) -> str:
+    if decimal is None:
+        return "Name the decimal mark with decimal=',' or decimal='.'."
+    return "Save the file with decimal points and no thousands separators."
 
 
 def _check_padding(body: bytes, header: Header) -> None:

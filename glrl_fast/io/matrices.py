@@ -42,6 +42,8 @@ def from_square(table: pd.DataFrame, source: Any) -> pd.DataFrame | None:
             f"{'The demand' if is_frame else source}: Skipped the totals at the edge of the matrix."
         )
     table = table.loc[in_rows, in_columns]
+    if len(unnamed := table.filter(regex="^column_[0-9]+$").columns):
+        raise InputError(f"The matrix has no destination above {unnamed[0]}. Fill in its id.")
     origins, destinations = (
         clean_ids(cells.as_ids(pd.Series(side, name="ids", dtype=object)), "The first column")
         for side in (origins[in_rows], table.columns)

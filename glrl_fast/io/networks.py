@@ -79,7 +79,7 @@ def read_network(
             for keyword in (keyword for keyword, value in unused.items() if value is not None):
                 raise InputError(f"{keyword}= does not apply to {kind} files. Leave it out.")
             found = _read_whole(file, mode, encoding)
-            link, source, target, directed = "link_id", "source", "target", found.directed
+            link, source, target, directed = "link_id", "source", "target", True
         elif tntp.is_tntp(file):
             check_lines(file, Expected(set(), set(), (), limit="links"))
             table, zones = tntp.read_net(file, encoding)

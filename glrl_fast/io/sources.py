@@ -19,7 +19,6 @@ class Source:
     nodes: pd.DataFrame | None = None
     turns: pd.DataFrame | Path | None = None
     crs: Any = None
-    directed: bool | str = True
     mode: Any = None  # if the links are still to be filtered
 
 

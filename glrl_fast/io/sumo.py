@@ -9,7 +9,6 @@ import pandas as pd
 from glrl_fast.errors import InputError, suggest
 from glrl_fast.io.sources import Source
 from glrl_fast.io.xml_stream import Element, as_table, required
-from glrl_fast.network.directions import has_row_back
 from glrl_fast.network.modes import mode_names
 from glrl_fast.network.node_table import number_nodes
 from glrl_fast.network.turn_table import build_topology
@@ -59,6 +58,12 @@ def read_sumo(stream: Iterator[Element], mode: Any) -> Source:
         for name, junction in junctions.items()
     }
     rows = [_link(edge, lanes, places, offset) for edge, lanes in edges]
+    if on_foot := "pedestrian" in classes:  # who use a sidewalk both ways, and need no connections
+        joined = {(row["source"], row["target"]) for row in rows}
+        rows += [_walked_back(row) for row in rows if (row["target"], row["source"]) not in joined]
+    for row in rows:
+        if points := row.pop("points"):
+            row["geometry"] = f"LINESTRING ({', '.join(f'{x} {y}' for x, y in points)})"
     links = as_table(rows, ("link_id", "source", "target"))
     nodes = [
         {"node_id": name, "x": x, "y": y, "type": junctions[name].values.get("type")}
@@ -66,10 +71,7 @@ def read_sumo(stream: Iterator[Element], mode: Any) -> Source:
     ]
     located = as_table(nodes, ("node_id",)) if nodes else None
     crs = location["projParameter"] if projected else "planar"
-    if "pedestrian" in classes:  # who use a sidewalk both ways, and need no connections
-        links["directed"] = has_row_back(links, ("source", "target"))
-        return Source(links, located, None, crs, directed="directed")
-    return Source(links, located, _unconnected(links, edges, connections), crs)
+    return Source(links, located, None if on_foot else _unconnected(links, edges, connections), crs)
 
 
 def _classes(mode: Any) -> set[str]:
@@ -115,16 +117,18 @@ def _link(
     shape = edge.values.get("shape")
     if shape is None and not (source in places and target in places):
         shape = next(iter(lanes.values())).values.get("shape")
-    line = None
-    if shape:
-        points = (_points(shape, f"Edge {name}") - offset).tolist()
-        line = f"LINESTRING ({', '.join(f'{x} {y}' for x, y in points)})"
     return {
         **{"link_id": name, "source": source, "target": target},
         **{"length": lengths.mean(), "speed": speeds.max(), "lanes": len(lanes), "width": width},
         **{key: edge.values[key] for key in ("name", "type", "priority") if key in edge.values},
-        **({"geometry": line} if line else {}),
+        "points": (_points(shape, f"Edge {name}") - offset).tolist() if shape else [],
     }
+
+
+def _walked_back(link: dict[str, Any]) -> dict[str, Any]:
+    """SUMO's own "-7" is often, but not always, the other direction of "7"."""
+    ends = {"source": link["target"], "target": link["source"], "points": link["points"][::-1]}
+    return link | ends | {"link_id": f"{link['link_id']}_back"}
 
 
 def _unconnected(

@@ -89,7 +89,7 @@ def _doubtful(table: pd.DataFrame, column: str, is_alone: Flags) -> Flags:
         return (found == BOTH) & is_alone
     if plain(column) in _VAGUE_NAMES and (found == UNREADABLE).any():
         is_code = set(directions.words_of(table[column])[1]) <= {"", "-1", "0", "1", "2", "3"}
-        return (found != FORWARD) & is_alone & is_code
+        return (found != FORWARD) & is_alone & (is_code or (found == UNREADABLE).mean() < 0.5)
     two_way = (found == BOTH) | (found == UNREADABLE)
     # Where every two-way street has its two rows, the reversed ones have been turned as well.
     if two_way.any() and not (two_way & is_alone).any():

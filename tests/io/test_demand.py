@@ -52,6 +52,7 @@ def test_a_missing_flow_column_is_named_among_all_the_columns(save):
         ",1,2,3\n1,0,5,0\n2,7.5,0,1\n3,0,0,0\n",
         "origin;3;2;1\n2;1;;7,5\n1;;5;\n",
         "Morning peak\n\nO/D\t1\t2\t3\n1\t0\t5\t0\n2\t7.5\t0\t1\n3\t0\t0\t0\n",
+        "Survey,,,\nzone,1,2,3\n1,0,5,0\n2,7.5,0,1\n",
         ",1,2,3,Total\n1,0,5,0,5\n2,7.5,0,1,8.5\nTotal,7.5,5,1,13.5\n",
     ],
 )
@@ -76,6 +77,7 @@ def test_square_tables_keep_their_ids(save):
     ("text", "message"),
     [
         ("0,1,2\n2,0,3\n1,3,0\n", "same ids in its header"),
+        (",1,,3\n1,0,5,0\n3,1,0,0\n", "no destination above column_3"),
         (",1,2\n1,0,-5\n2,1,0\n", "negative from 1 to 2"),
         (",1,2\n1,0,x\n2,1,0\n", "Column '2' must hold numbers"),
     ],

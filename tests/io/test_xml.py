@@ -91,7 +91,7 @@ def test_sumo(save):
     assert cars.links["lanes"].to_dict() == {"5": 1, "-5": 1, "6#1": 1}
     assert list(angles(cars)) == [("5", "6#1")]
     walkers = read_network(path, mode="walk")
-    assert angles(walkers)["-6#1", "-5"] == -90
+    assert angles(walkers)["6#1_back", "5_back"] == -90
     with pytest.raises(InputError, match="Did you mean 'bicycle'"):
         read_network(path, mode="bicycel")
 

@@ -86,9 +86,17 @@ def test_values_follow_the_direction_of_travel():
 
 
 def test_links_closed_both_ways_are_reported():
-    table = streets("source,target", cost=[1, -1, 1], reverse_cost=[-1, None, -1])
+    table = streets("source,target", cost=[1, -1, 1], reverse_cost=[-1, -1, -1])
     with pytest.warns(GlrlWarning, match="Links 2 are closed in both directions"):
         assert list(ends_of(table)) == [1, 3]
+
+
+def test_a_blank_cost_or_a_spoilt_code_is_reported():
+    table = streets("Source,Target", Cost=1, reverse_co=[1, None, -1])
+    with pytest.warns(GlrlWarning, match="blank in data rows 2"):
+        assert set(ends_of(table)) == {1, -1, 2, 3}
+    with pytest.warns(GlrlWarning, match="'Dir' may mark links 1, 3"):
+        ends_of(streets("From ID,To ID", Dir=["0", "1", "#REF!"]))
 
 
 def test_rows_can_be_numbered_where_ids_repeat():

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from glrl_fast.errors import first_few, warn
 from glrl_fast.network import directions
 from glrl_fast.network.directions import BACKWARD, BOTH, FORWARD
 from glrl_fast.support.arrays import Flags, Ints
-from glrl_fast.support.columns import as_numbers
+from glrl_fast.support.columns import as_numbers, plain
 
 # osm2pgrouting says it twice: in words in `oneway`, and in numbers in `one_way`.
 WORDS = {"unknown": BOTH, "no": BOTH, "yes": FORWARD, "reversed": BACKWARD, "reversible": BOTH}
@@ -22,15 +23,22 @@ def is_ways(table: pd.DataFrame) -> bool:
 
 def _cost_pairs(table: pd.DataFrame) -> list[tuple[str, str]]:
     """Such as `cost` with `reverse_cost`, which comes first, and `cost_s` with `reverse_cost_s`."""
-    names = {name.lower(): name for name in table}
-    costs = sorted(name for name in names if name.startswith("cost") and f"reverse_{name}" in names)
-    return [(names[cost], names[f"reverse_{cost}"]) for cost in costs]
+    names = {plain(name): name for name in table}
+    if "reverseco" in names:  # as a shapefile shortens it
+        names.setdefault("reversecost", names["reverseco"])
+    costs = sorted(name for name in names if name.startswith("cost") and f"reverse{name}" in names)
+    return [(names[cost], names[f"reverse{cost}"]) for cost in costs]
 
 
 def travel(table: pd.DataFrame) -> Ints | None:
     """A negative cost means that there is no link in that direction."""
     if pairs := _cost_pairs(table):
         ahead, back = (as_numbers(table[name], f"Column {name!r}") for name in pairs[0])
+        if len(rows := np.flatnonzero(np.isnan(ahead) | np.isnan(back)) + 1):
+            warn(
+                f"{pairs[0][0]!r} or {pairs[0][1]!r} is blank in data rows "
+                f"{first_few(rows, len(rows))}. That direction counts as closed, as −1 would."
+            )
         # osm2po writes a cost of a million instead.
         endless = 1e6 if "clazz" in table else np.inf
         is_open = [(cost >= 0) & (cost < endless) for cost in (ahead, back)]
