@@ -6,7 +6,9 @@ This module loads with the package, before any slow import, and needs only the s
 """
 
 import _imp
+import concurrent.futures.thread  # noqa: F401  (see the end)
 import functools
+import logging  # noqa: F401
 import os
 import sys
 import threading
@@ -86,6 +88,8 @@ def _renew_property_locks() -> None:
                         vars(member)["lock"] = threading.RLock()
 
 
+# The hook that is set last runs first. Those of `logging` and `concurrent.futures` take locks that
+# the thread we wait for may need, so they were set above.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork

@@ -7,7 +7,7 @@ import sys
 from importlib.util import resolve_name
 from typing import Any, NamedTuple
 
-_FOLLOWED = "glrl_fast.engine"  # kernels take no constant and no subroutine from anywhere else
+_ENGINE = "glrl_fast.engine"  # its kernels take no constant and no subroutine from anywhere else
 _IMPORT = re.compile(r"^(?:from [\w.]+ )?import (?:\((?:[^)#]|#.*)*\)|[\w., *]+)", re.MULTILINE)
 
 
@@ -21,10 +21,10 @@ _read_so_far: dict[str, _Source] = {}  # a file may change under a process that 
 
 
 def _imports(text: str, package: str) -> set[str]:
-    """The engine's modules that a module imports at its top level."""
-    names = set()
+    """Our modules that a module imports at its top level, and that its kernels may use."""
+    names, followed = set(), _ENGINE if package.startswith(_ENGINE) else "glrl_fast"
     for line in _IMPORT.findall(text):  # parsing whole files would slow every start
-        if _FOLLOWED not in line and not line.startswith("from ."):
+        if followed not in line and not line.startswith("from ."):
             continue
         match ast.parse(line).body[0]:
             case ast.Import(aliases):
@@ -32,7 +32,7 @@ def _imports(text: str, package: str) -> set[str]:
             case ast.ImportFrom(module, aliases, level):
                 parent = resolve_name("." * level + (module or ""), package)
                 names |= {parent, *(f"{parent}.{alias.name}" for alias in aliases)}
-    return {name for name in names if name.startswith(_FOLLOWED) and name in sys.modules}
+    return {name for name in names if name.startswith(followed) and name in sys.modules}
 
 
 def _read(module: str) -> _Source:
@@ -45,7 +45,7 @@ def _read(module: str) -> _Source:
 
 
 def source_digest(module: str) -> str | None:
-    """Of a module and all that it imports from the engine. None if a source cannot be read."""
+    """Of a module and of what it imports, directly or not. None if a source cannot be read."""
     digests, waiting = {}, {module}
     while waiting:
         name = waiting.pop()

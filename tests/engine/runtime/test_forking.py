@@ -118,4 +118,6 @@ for pause in (0.02, 0.05, 0.2):
     children.append(child)
 print([os.waitpid(child, 0)[1] for child in children])
 """
-    assert run_python(code).stdout == "[0, 0, 0]\n"
+    exec(code.partition("first, children")[0] + "call()", {})  # or each child would compile
+    result = run_python(code)
+    assert result.stdout == "[0, 0, 0]\n" and "Exception" not in result.stderr

@@ -39,6 +39,12 @@ def test_the_digest_follows_each_form_of_import(install, statement):
     assert digest_after(tiny_constant="STEP = 2") != before
 
 
+def test_above_the_engine_every_import_of_ours_is_followed():
+    text = "from glrl_fast.support import arrays"
+    assert "glrl_fast.support.arrays" in sources._imports(text, "glrl_fast.trips")
+    assert not sources._imports(text, "glrl_fast.engine.sparse")
+
+
 def test_an_edit_under_a_running_process_does_not_mislabel_its_kernels(install):
     one = install()
     module = one.load()
