@@ -32,6 +32,15 @@ LOCAL_UTILITY = {"green": "green * length"}
 FIXED = {"uturn": -20.0}
 TRUE_PARAMS = {"len": -0.32, "cross": -0.9, "walk": 0.07, "green": 0.25}
 
+# For a network from OpenStreetMap, whose length is in metres.
+OSM_UTILITY = {
+    "len": "length / 100",
+    "busy": "(highway in ('primary', 'secondary')) * length / 100",
+    "links": "1",
+    "uturn": "uturn",
+}
+OSM_PARAMS = {"len": -3.0, "busy": -1.0, "links": -0.7}
+
 METRES_PER_UNIT = 10
 WALK_METRES = (300, 1000)
 _MILE = 1609.0
@@ -92,6 +101,11 @@ def district_demand(
     trips_each = np.bincount(np.arange(n_trips) % n_destinations)
     metres = network._column("length")[1] * METRES_PER_UNIT
     return random_demand(network, metres, WALK_METRES, trips_each, seed)
+
+
+def osm_demand(network: Network, seed: int = 0) -> pd.DataFrame:
+    """300 trips of 400 to 1,200 m to 30 destinations, on a network whose `length` is in metres."""
+    return random_demand(network, network._column("length")[1], (400, 1200), np.full(30, 10), seed)
 
 
 def gps_points(

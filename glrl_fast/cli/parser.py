@@ -17,6 +17,7 @@ A model file is TOML. Settings come first, then the tables:
   mu_g = 1.0            # or "estimate"; the scale of the value function
   gamma = 1.0           # or "estimate"; its discount factor
   # max_links = 60      # or "observed"; the prism constraint
+  # unseen = "skip"     # for paths with gaps; or a table [unseen]
 
   [global_utility]      # coefficient = "attribute", known from everywhere
   len = "length"

@@ -10,12 +10,16 @@ import numpy as np
 import pandas as pd
 
 from glrl_fast.errors import InputError
-from glrl_fast.io.text import read_text
+from glrl_fast.io.text import existing_file, read_text
 from glrl_fast.support.files import FileName
 
 
 def read_gpx(path: FileName, encoding: str | None = None) -> pd.DataFrame:
     """A row per point: `track` (from 1), its `name`, `time`, `lon` and `lat`, the last as text."""
+    with existing_file(path).open("rb") as file:
+        declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", file.read(200))
+    if encoding is None and declared and not declared[1].upper().startswith(b"UTF"):
+        encoding = declared[1].decode()
     text = read_text(path, encoding).lstrip()
     if re.search("<!(DOCTYPE|ENTITY)", text):
         raise InputError("It declares a document type, which GPX does not have. Remove that part.")

@@ -26,6 +26,7 @@ from glrl_fast.support.naming import naming
 from glrl_fast.trips.paths import Paths
 
 _TIME = (*TIME, "utc unixtime epoch seconds", *ORDER[:1], "date")
+_LAYERS = ("points", "trackpoints")
 _PLANAR = columns.COORDINATES[:-1]
 
 
@@ -44,6 +45,7 @@ def match(
     weights: Any = None,
     layer: str | None = None,
     encoding: str | None = None,
+    decimal: str | None = None,
     progress: bool | None = None,
 ) -> Paths:
     """Match GPS points to a network with the package fastmm, of the extra [match].
@@ -54,7 +56,7 @@ def match(
     trip, time, x, y: the columns, if their names are unusual. `trip` may list several.
     max_bridge: the longest stretch between two points, in metres, whose links count as seen.
         By default 100, or 8 times the noise if that is more. Longer stretches become gaps.
-    origin, destination, weights, layer, encoding: as in `read_paths`.
+    origin, destination, weights, layer, encoding, decimal: as in `read_paths`.
     progress: whether to show a bar; by default, on a terminal.
 
     Spurs are removed. `paths.trips` has the columns that are constant within a trip, and its
@@ -71,7 +73,9 @@ def match(
         arguments.one_of(kind, role, ("link", "node"))
     names = trip_columns.as_names(trip)
     with naming(points):
-        table = _read(points, names, [time, x, y], layer, encoding)
+        others = vocabulary([*_TIME, *columns.COORDINATES], time, x, y)
+        expected = Expected(vocabulary(TRIP, *names), others, _LAYERS, decimal=decimal)
+        table = _read(points, expected, layer, encoding)
         if not len(table):
             raise InputError("There are no points in it.")
         xy, crs = _take_coordinates(table, network, x, y)
@@ -96,9 +100,7 @@ def match(
         return matching.conclude(network, steps, trips, origin, destination, weights)
 
 
-def _read(
-    points: Any, trip: list[str], given: list[str | None], layer: str | None, encoding: str | None
-) -> pd.DataFrame:
+def _read(points: Any, expected: Expected, layer: str | None, encoding: str | None) -> pd.DataFrame:
     if isinstance(points, dict):
         points = columns.as_table(points, "points")
     if not isinstance(points, pd.DataFrame):
@@ -109,8 +111,6 @@ def _read(
             return _read_tracks(files, encoding)
         if suffix_of(path) == ".gpx":
             return _read_tracks([path], encoding)
-    others = vocabulary([*_TIME, *columns.COORDINATES], *given)
-    expected = Expected(vocabulary(TRIP, *trip), others, ("points", "trackpoints"))
     return read_table(points, expected, encoding, layer).reset_index(drop=True)
 
 

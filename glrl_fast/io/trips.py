@@ -12,8 +12,8 @@ from glrl_fast.errors import InputError, warn
 from glrl_fast.io import trip_columns, trip_producers
 from glrl_fast.io.delimited import Expected, find_header, parse_table
 from glrl_fast.io.id_lists import split_ids, without_type_names
-from glrl_fast.io.tables import read_table
-from glrl_fast.io.text import as_path, read_text
+from glrl_fast.io.tables import check_lines, read_table
+from glrl_fast.io.text import as_path, existing_file, read_text
 from glrl_fast.io.trip_columns import EITHER, ENDS, LINKS, NODES, ORDER, TRIP, TripColumns
 from glrl_fast.io.trip_producers import Layout
 from glrl_fast.network.network import Network
@@ -47,6 +47,7 @@ def read_paths(
     gaps: str = "error",
     unknown_nodes: str = "error",
     parallel: str = "error",
+    decimal: str | None = None,
 ) -> Paths:
     """Read paths from a file or a DataFrame. Other columns become `paths.trips`.
 
@@ -55,7 +56,7 @@ def read_paths(
     node: the column of node ids, or True if the usual column holds node ids.
     origin, destination, weights, on_error: as in `Paths.from_sequences`.
     gaps, unknown_nodes, parallel: likewise.
-    layer, encoding: as in `read_network`.
+    layer, encoding, decimal: as in `read_network`.
     """
     if not isinstance(network, Network):
         raise InputError("read_paths takes the file first, and then a Network from read_network.")
@@ -63,7 +64,9 @@ def read_paths(
     lists = vocabulary([*LINKS, *NODES, *EITHER], link, node)
     ids = lists | vocabulary([*TRIP, trip_producers.IDS], *trip_names)
     others = vocabulary([*ORDER, trip_producers.OTHERS], order)
-    expected = Expected(ids, others, ("paths", "trips"), frozenset(lists), ENDS)
+    expected = Expected(
+        ids, others, ("paths", "trips"), frozenset(lists), ENDS, "links in all paths", decimal
+    )
     with naming(path):
         if isinstance(path, pd.DataFrame) or layer or suffix_of(as_path(path)) in NOT_TEXT:
             table = read_table(path, expected, encoding, layer).reset_index(drop=True)
@@ -160,6 +163,7 @@ def _read_text_table(
     path: FileName, network: Network, expected: Expected, encoding: str | None
 ) -> pd.DataFrame:
     """A table, or one column named None where the file has no header and each line is a path."""
+    check_lines(existing_file(path), expected)
     text = read_text(path, encoding)
     header = find_header(text, expected)
     if header.n_known > 1 or not _starts_with_ids(text, network):

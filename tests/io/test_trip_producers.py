@@ -205,6 +205,11 @@ def test_ways(save, ways, keywords, wanted):
             read_paths(path, network, **keywords)
 
 
+def test_a_decimal_mark_can_be_named(save):
+    path = save("trip_id;links;w\n1;1 2;1.200\n2;3;35\n")
+    assert read_paths(path, streets(True), weights="w", decimal=",").weights.tolist() == [1200, 35]
+
+
 def test_the_limit_is_checked_before_the_ids_are_listed(monkeypatch):
     monkeypatch.setitem(LIMITS, "links in all paths", 1000)
     network, many = streets(), np.ones(10**6, np.int8)

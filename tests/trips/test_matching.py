@@ -40,7 +40,7 @@ def points(nodes=ROUTE, network=None, spacing=10, noise=4):
 
 def test_the_district_gives_the_estimates_of_its_true_paths():
     study = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "matched_gps.py"))
-    shifts = study["shifts"](0, 300, 14, 10)
+    shifts = study["on_district"](0, 300, 14, 10)
     assert shifts.pop("exact paths") > 0.9
     assert shifts.abs().max() < 2
 
@@ -158,6 +158,9 @@ def test_files(tmp_path):
     paths = match(network, tmp_path, 4)
     assert paths.trips.index.tolist() == ["one.gpx", "two.GPX"]
     assert paths.sequences() == [links_of(ROUTE)] * 2
+    named = text.replace("UTF-8", "GBK").replace("<name>a<", "<name>北京<")
+    (tmp_path / "one.gpx").write_bytes(named.encode("gbk"))
+    assert match(network, tmp_path / "one.gpx", 4).trips.index.tolist() == ["北京"]
     for content, message in (
         (text[:500], "cannot be read as GPX"),
         ('<gpx><wpt lat="1" lon="2"/></gpx>', "no track"),

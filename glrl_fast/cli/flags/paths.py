@@ -18,6 +18,7 @@ PATHS = (
     Option("--skip-unknown-nodes", "unknown_nodes", "", "as on a simplified network", "skip"),
     Option("--shortest-parallel", "parallel", "", "of links between two nodes", "shortest"),
     Option("--paths-layer", "layer", "NAME", "sheet or layer of the paths"),
+    Option("--paths-decimal", "decimal", ".|,", "decimal mark, where 1.200 is ambiguous"),
 )
 
 POINTS = (
@@ -26,6 +27,7 @@ POINTS = (
     Option("--x-column", "x", "NAME", "column of longitudes, or of the network's x"),
     Option("--y-column", "y", "NAME", "column of latitudes, or of the network's y"),
     Option("--points-layer", "layer", "NAME", "sheet or layer of the points"),
+    Option("--points-decimal", "decimal", ".|,", "decimal mark, where 1.200 is ambiguous"),
 )
 MATCHING = (
     Option("--noise", "noise", "METRES", "standard deviation of a coordinate (default: 10)"),
