@@ -23,7 +23,7 @@ COUNTS = ("points", "unmatched_points")
 # In units of the noise.
 _OVERHANG = 3.0  # onto a link beyond a trace's end
 _SMALL_LOOP = 12.0
-_CROWDED = 3.0  # with shorter links, estimates in central Helsinki moved by 3 to 11 standard errors
+_CROWDED = 4.0  # with shorter links, estimates in central Helsinki moved by 3 to 11 standard errors
 
 
 def match(
