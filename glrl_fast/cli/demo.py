@@ -36,7 +36,7 @@ _MODELS: dict[str, dict[str, Any]] = {
         "fixed": generated.FIXED,
     },
 }
-_CYCLING = {"global_utility": generated.OSM_UTILITY, "fixed": generated.FIXED}
+_CYCLING: dict[str, Any] = {"global_utility": generated.OSM_UTILITY, "fixed": generated.FIXED}
 
 
 def run(args: Namespace) -> Status:
