@@ -14,13 +14,18 @@ from tests.samples import district_fit, district_model, district_paths
 
 def test_no_global_setting_changes():
     code = """
-import os, signal, numba, numpy, scipy.linalg, threadpoolctl
+import ctypes, os, signal, sys, numba, numpy, scipy.linalg, threadpoolctl
 def tiny():
     return 1e-300 * float("1e-10")
+def action(number):  # as the system has it, where C code may have changed it: handler and flags
+    found = ctypes.create_string_buffer(256)
+    assert ctypes.CDLL(None).sigaction(number, None, found) == 0
+    return found[:8], found[136:140]
 def settings():
     pools = [(pool["filepath"], pool["num_threads"]) for pool in threadpoolctl.threadpool_info()]
     config = {key: value for key, value in vars(numba.config).items() if key.isupper()}
     handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+    handlers += [action(number) for number in range(1, 32) if sys.platform == "linux"]
     blocked = os.name == "posix" and signal.pthread_sigmask(signal.SIG_BLOCK, [])
     return sorted(pools), config, handlers, blocked, dict(os.environ), numpy.geterr(), tiny()
 before = settings()

@@ -40,8 +40,8 @@ def test_the_digest_follows_each_form_of_import(install, statement):
 
 
 def test_above_the_engine_every_import_of_ours_is_followed():
-    text = "from glrl_fast.support import arrays"
-    assert "glrl_fast.support.arrays" in sources._imports(text, "glrl_fast.trips")
+    text = "from glrl_fast.support import arguments"
+    assert "glrl_fast.support.arguments" in sources._imports(text, "glrl_fast.trips")
     assert not sources._imports(text, "glrl_fast.engine.sparse")
 
 
