@@ -12,7 +12,7 @@ from typing import Any
 
 import llvmlite.binding
 
-from bench import studies
+from bench import against, studies, unseen
 from bench.workloads import TABLE
 from glrl_fast.engine.runtime.threads import default_threads
 from glrl_fast.support.files import atomic_path, write_text
@@ -28,8 +28,13 @@ STUDIES = {key: partial(studies.table_row, key) for key in TABLE} | {
     "startup": studies.startup,
     "machine": studies.machine_share,
     "scaling": studies.scaling,
+    "unseen": unseen.study,
 }
-NEED_DATA = {key for key, row in TABLE.items() if row.needs_data} | {"borlange-fit", "startup"}
+NEED_DATA = {key for key, row in TABLE.items() if row.needs_data} | {
+    "borlange-fit",
+    "startup",
+    "unseen",
+}
 
 
 def describe(row: dict[str, Any]) -> str:
@@ -44,6 +49,8 @@ def describe(row: dict[str, Any]) -> str:
         line += (
             f"  ({1e3 * row['engine_seconds']:.3g} ms; {row['baseline_seconds']:.3g} s{sampled})"
         )
+    if "our_seconds" in row:
+        line += f"  ({1e3 * row['our_seconds']:,.1f} ms; {1e3 * row['their_seconds']:,.1f} ms)"
     return line
 
 
@@ -73,7 +80,8 @@ def main() -> None:
     parser.add_argument(
         "studies",
         nargs="*",
-        help=f"all, or some of: {', '.join(STUDIES)}. By default, the first six.",
+        help=f"all, or some of: {', '.join(STUDIES)}. By default, the first six. "
+        "The study `against` compares this checkout with --commit.",
     )
     parser.add_argument(
         "--data",
@@ -82,6 +90,16 @@ def main() -> None:
         help="the folder of third-party data",
     )
     parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--commit", help="for `against`: a commit, or the folder of a checkout")
+    parser.add_argument(
+        "--only", nargs="+", choices=TABLE, default=list(TABLE), help="the networks for `against`"
+    )
+    parser.add_argument(
+        "--keep",
+        type=Path,
+        default=against.KEPT,
+        help="where `against` keeps its inputs between runs; empty it when the workloads change",
+    )
     parser.add_argument("--json", type=Path, help="write every figure here")
     parser.add_argument("--plot", type=Path, help="write the picture of the study `scaling` here")
     parser.add_argument(
@@ -89,8 +107,12 @@ def main() -> None:
     )
     options = parser.parse_args()
     chosen = list(STUDIES) if options.studies == ["all"] else options.studies or list(TABLE)
-    if unknown := set(chosen).difference(STUDIES):
-        parser.error(f"no study {unknown.pop()!r}; choose from {', '.join(STUDIES)}")
+    compare = partial(against.study, commit=options.commit, keys=options.only, kept=options.keep)
+    known = STUDIES | {"against": compare}
+    if unknown := set(chosen).difference(known):
+        parser.error(f"no study {unknown.pop()!r}; choose from {', '.join(known)}")
+    if ("against" in chosen) != bool(options.commit):
+        parser.error("the study `against` and --commit need each other")
     if options.plot and "scaling" not in chosen:
         parser.error("--plot needs the study `scaling`")
 
@@ -105,7 +127,7 @@ def main() -> None:
         if study in NEED_DATA and not data.is_dir():
             print(f"Skipping {study}: give the third-party data with --data.", file=sys.stderr)
             continue
-        for row in STUDIES[study](data, options.threads):
+        for row in known[study](data, options.threads):
             print(describe(row), flush=True)
             rows.append({"study": study} | row)
         if options.export and study in TABLE:

@@ -1,0 +1,76 @@
+"""One side of the study `against`. It runs on any commit, so it uses the public interface alone.
+
+It reads one JSON request from each line of its input, and answers each with a line.
+"""
+
+import itertools
+import json
+import pickle
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import glrl_fast as gl
+
+TURN_SECONDS = 0.2  # evaluations are repeated for this long
+
+
+class Contestant:
+    def package(self) -> str:
+        return gl.__file__
+
+    def load(self, file: str, threads: int) -> None:
+        """The inputs that `against.describe` gave."""
+        self.inputs, self.threads = pickle.loads(Path(file).read_bytes()), threads
+        self.network = self.likelihood = None
+
+    def _problem(self, kind: str, afresh: bool) -> tuple[Any, Any]:
+        """A network keeps its ordering, unless it is built afresh."""
+        inputs, variant = self.inputs, self.inputs[kind]
+        if "triplets" in inputs:
+            self.network, paths = gl.read_triplets(*inputs["triplets"])
+        else:
+            if afresh or self.network is None:
+                self.network = gl.Network.from_links(**inputs["network"])
+            paths = gl.Paths.from_sequences(self.network, variant["sequences"])
+        return gl.Model(self.network, *variant["terms"]), paths
+
+    def prepare(self, kind: str) -> list[float]:
+        """The value and the gradient, for the two sides to be checked against each other."""
+        model, paths = self._problem(kind, afresh=False)
+        self.likelihood, theta = model.likelihood(paths, self.threads), self.inputs[kind]["theta"]
+        random = np.random.default_rng(0)  # new points each time, so that no cache can answer
+        self.points = (theta * random.uniform(0.99, 1.01, len(theta)) for _ in itertools.count())
+        value, gradient = self.likelihood.value_and_gradient(1.05 * theta)
+        return [value, *gradient]
+
+    def evaluate(self) -> float:
+        runs: list[float] = []
+        while sum(runs) < TURN_SECONDS:
+            theta, began = next(self.points), time.perf_counter()
+            self.likelihood.value_and_gradient(theta)
+            runs.append(time.perf_counter() - began)
+        return statistics.median(runs)
+
+    def fit(self) -> dict[str, Any]:
+        """A whole plain fit, with its ordering and standard errors."""
+        model, paths = self._problem("plain", afresh=True)
+        began = time.perf_counter()
+        fit = model.fit(paths, threads=self.threads, progress=False)
+        seconds = time.perf_counter() - began
+        if not fit.converged:
+            raise AssertionError("The fit did not converge.")
+        return {"seconds": seconds, "params": list(fit.params), "errors": list(fit.std_errors())}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", gl.GlrlWarning)
+    contestant = Contestant()
+    for line in sys.stdin:
+        method, *arguments = json.loads(line)
+        print(json.dumps(getattr(contestant, method)(*arguments)), flush=True)
