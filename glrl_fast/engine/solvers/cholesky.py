@@ -2,7 +2,7 @@
 
 import importlib.util
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,12 +21,20 @@ from glrl_fast.engine.sparse.symbolic import Panels, Structure
 from glrl_fast.support.arrays import Floats, Ints
 
 
+class _Columns(NamedTuple):
+    """L, compressed by columns."""
+
+    start: Ints  # (n + 1,) into row and value
+    row: Ints
+    value: Floats
+
+
 @kernel
 def _fill_panels(
-    panels: Panels, column_start: Ints, row: Ints, value: Floats,
-    place_of: Ints, scratch: Floats, data_out: Floats,
-) -> tuple[float, float]:  # fmt: skip
+    panels: Panels, factor: _Columns, place_of: Ints, scratch: Floats, data_out: Floats
+) -> tuple[float, float]:
     """From H = L Lᵀ by columns. With X = L₁₁⁻¹, G = XᵀX and both sides are [G; −L₂₁ X]."""
+    column_start, row, value = factor
     smallest, largest, counting = 1.0, 1.0, at(panels.counting, 0)
     inverse, columns = at(scratch, 0), at(scratch, LANES * LANES)
     for panel in range(len(panels.size)):
@@ -104,10 +112,12 @@ class Cholmod:
         if lower is None:
             return Factor(data, False, np.array([[0.0, math.inf]]))
         scratch = workspace.buffer("cholesky", (len(structure.panels.counting) + LANES) * LANES)
-        pivot, largest = _fill_panels(
-            structure.panels, lower.indptr.astype(np.int64), lower.indices.astype(np.int32),
-            np.array(lower.data), np.zeros(structure.n, np.int32), scratch, data,
-        )  # fmt: skip
+        start, row = lower.indptr.astype(np.int64), lower.indices.astype(np.int32)
+        columns, places = (
+            _Columns(start, row, np.array(lower.data)),
+            np.zeros(structure.n, np.int32),
+        )
+        pivot, largest = _fill_panels(structure.panels, columns, places, scratch, data)
         return Factor(data, False, np.array([[pivot, largest]]))
 
 

@@ -214,18 +214,6 @@ def multiply_add_wide(
 
 
 @inlined
-def product_add(
-    c: Pointer, c_step: int,
-    a: Pointer, a_step: int, a_skip: int,
-    b: Pointer, b_step: int,
-    m: int, n: int, depth: int, counting: Pointer, in_logs: bool,
-) -> None:  # fmt: skip
-    """`multiply_add_wide` for evenly spaced rows. counting[i] = i."""
-    target, right = Rows(c, counting, c_step), Rows(b, counting, b_step)
-    multiply_add_wide(target, Strided(a, counting, a_step, a_skip), right, (m, n, depth), in_logs)
-
-
-@inlined
 def sum_powers(block: Pointer, size: int, in_logs: bool) -> float:
     """Replace N (size ≤ LANES, rows LANES apart) by I + N + N² + … = (I − N)⁻¹.
 
