@@ -8,8 +8,7 @@ import pandas as pd
 
 from glrl_fast.errors import InputError, warn
 from glrl_fast.estimation.estimates import Estimates
-
-_OTHER_OUTCOMES = "Only some of these models also explain which links went unseen"
+from glrl_fast.specification import gaps
 
 
 class LikelihoodRatioTest(NamedTuple):
@@ -29,8 +28,8 @@ def compare(fits: Mapping[str, Estimates]) -> pd.DataFrame:
     """A row per fit: its measures of fit, then its estimates."""
     if not _same_data(fits):
         warn("These fits are of different data, so their likelihoods, AIC and BIC do not compare.")
-    elif not _same_outcomes(fits):
-        warn(f"{_OTHER_OUTCOMES}, so the likelihoods, AIC and BIC do not compare.")
+    elif reason := gaps.why_incomparable(fit.model for fit in fits.values()):
+        warn(reason)
     if any(fit.data.is_weighted for fit in fits.values()):
         warn(
             "The paths have weights. Unless those count repeated trips, AIC is meaningless, and "
@@ -71,11 +70,6 @@ def _same_values(one: Any, other: Any) -> bool:
     return bool(np.allclose([one[name] for name in other], list(other.values()), rtol=1e-4))
 
 
-def _same_outcomes(fits: Mapping[str, Estimates]) -> bool:
-    """A model of unseen links also explains which links were seen, and the others do not."""
-    return len({isinstance(fit.model.unseen, dict) for fit in fits.values()}) == 1
-
-
 def likelihood_ratio_test(restricted: Estimates, full: Estimates) -> LikelihoodRatioTest:
     """Test a model against a larger one that contains it: χ² = 2·(the gain in log-likelihood)."""
     from scipy.special import chdtrc
@@ -86,8 +80,8 @@ def likelihood_ratio_test(restricted: Estimates, full: Estimates) -> LikelihoodR
             "The two fits are of different data: their paths, weights, network or origin and "
             "destination conventions differ. Fit both models to the same Paths."
         )
-    if not _same_outcomes(fits):
-        raise InputError(f"{_OTHER_OUTCOMES}. Give both an unseen model, or neither.")
+    if reason := gaps.why_incomparable(fit.model for fit in fits.values()):
+        raise InputError(reason)
     for name, fit in fits.items():
         if not fit.converged or fit.diagnostics.unidentified:
             raise InputError(

@@ -19,7 +19,7 @@ from glrl_fast.estimation.record import Diagnostics, Sample, digest_paths
 from glrl_fast.estimation.search import Search
 from glrl_fast.estimation.solving import Solution
 from glrl_fast.estimation.starting import read_bounds
-from glrl_fast.specification import preparation
+from glrl_fast.specification import gaps, preparation
 from glrl_fast.support import arguments
 from glrl_fast.support.arrays import Floats
 from glrl_fast.support.progress import progress_bar
@@ -78,7 +78,7 @@ def estimate(
         solvers=list(end.solvers),
         optimising_seconds=seconds - solution.diagnosis_seconds,
         std_error_seconds=solution.diagnosis_seconds,
-        notes=search.notes,
+        notes=gaps.cautions(model, paths) + search.notes,
         at_bound=flagged["at_bound"],
         unidentified=flagged["unidentified"],
         diverging=flagged["diverging"],

@@ -52,6 +52,22 @@ def savings(model: Specification, held: list[str]) -> dict[str, Any]:
     return changes
 
 
+def plain(model: Specification, **changes: Any) -> Specification | None:
+    """The model of the global terms alone, without link size. None if that leaves no term."""
+    sized = size_terms(model)
+    terms = {name: text for name, text in model.global_utility.items() if name not in sized}
+    keywords = {
+        "global_utility": terms,
+        "local_utility": {},
+        "fixed": {name: value for name, value in model.fixed.items() if name in terms},
+        "gamma": 1.0,
+        "link_size": None,
+        "nesting": None,
+        "unseen": None if model.unseen is None else "skip",
+    }
+    return model.variant(**keywords | changes) if terms else None
+
+
 def has_one_maximum(model: Specification) -> bool:
     """Whether the log-likelihood is concave, as that of a logit over whole paths is."""
     return model.problem.follows_global and not model.features & {"nesting", "unseen"}

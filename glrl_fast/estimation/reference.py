@@ -19,25 +19,12 @@ def prepared(model: Specification, paths: Paths, threads: int | None, solver: st
 
 
 def _plain_estimates(model: Specification, paths: Paths, threads: int | None) -> dict[str, float]:
-    sized = ladder.size_terms(model)
-    terms = {name: text for name, text in model.global_utility.items() if name not in sized}
-    if not terms:
+    plain = ladder.plain(model, mu=1.0, mu_g=1.0, max_links=None)
+    if plain is None:
         raise InputError(
             'link_size="fitted" needs a global term that does not use link_size. '
             "Add one, such as {'len': 'length'}."
         )
-    plain = model.variant(
-        global_utility=terms,
-        local_utility={},
-        fixed={name: value for name, value in model.fixed.items() if name in terms},
-        mu=1.0,
-        mu_g=1.0,
-        gamma=1.0,
-        max_links=None,
-        link_size=None,
-        nesting=None,
-        unseen=None if model.unseen is None else "skip",
-    )
     values = dict(plain.fixed)
     if plain.names:
         with Prepared(plain, paths, threads).objective() as objective:
@@ -51,4 +38,4 @@ def _plain_estimates(model: Specification, paths: Paths, threads: int | None) ->
                 f"{solution.failure or ', '.join(running) + ' ran off to infinity'}. {_REMEDY}"
             )
         values |= zip(plain.names, solution.end.theta.tolist(), strict=True)
-    return {name: values[name] for name in terms}
+    return {name: values[name] for name in plain.terms}

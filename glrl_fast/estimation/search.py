@@ -105,16 +105,10 @@ class Search:
     def _prism_estimates(self) -> dict[str, float]:
         """Those of a prism model with the global terms only."""
         model, likelihood = self.model, self.objective.likelihood
-        if not model.global_utility:
+        prism = ladder.plain(model, max_links=model.max_links or "observed", mu_g=model.mu)
+        if prism is None or not prism.names:
             return {}
-        prism = model.variant(
-            local_utility={},
-            fixed={name: x for name, x in model.fixed.items() if name in model.global_utility},
-            mu_g=model.mu,
-            gamma=1.0,
-            max_links=model.max_links or "observed",
-        )
-        box = Box(*(side[: len(prism.names)] for side in self.box))
+        box = Box(*(side[np.isin(model.names, prism.names)] for side in self.box))
         with Prepared(prism, likelihood.paths, likelihood.threads).objective() as objective:
             start = starting.default_start(objective, box)
             end = maximize(objective, start, None, box, ROUGH_TOLERANCE, self.max_iterations).end

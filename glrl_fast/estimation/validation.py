@@ -14,6 +14,7 @@ from glrl_fast.estimation.estimate import estimate
 from glrl_fast.estimation.reference import prepared
 from glrl_fast.estimation.refit import Refitter
 from glrl_fast.estimation.workers import run_all
+from glrl_fast.specification import gaps
 from glrl_fast.specification.model import Specification
 from glrl_fast.support import arguments
 from glrl_fast.support.progress import progress_bar
@@ -82,6 +83,8 @@ def validate(
     executor: Any,
     progress: bool | None,
 ) -> Validation:
+    if reason := gaps.why_incomparable(models.values()):
+        raise InputError(reason)
     # The fit on all paths only gives each split its start, which does not change its maximum.
     refits = [
         Refitter(
