@@ -31,14 +31,14 @@ N_TRIPS, N_DESTINATIONS = 320, 16
 TOLERANCE = 0.01
 
 # A family's keywords. Those whose names have "local" also get the site's local terms, and in
-# "all-local" ones the link constant and the U-turn term are local too.
+# "local-uturn" ones the U-turn term is local too.
 FAMILIES: dict[str, dict[str, Any]] = {
     "plain": {},
     "local": {},
     "mu_g": {"mu_g": "estimate"},
     "local+mu_g": {"mu_g": "estimate"},
-    "all-local": {},
-    "all-local+mu_g": {"mu_g": "estimate"},
+    "local-uturn": {},
+    "local-uturn+mu_g": {"mu_g": "estimate"},
     "prism": {"max_links": "observed"},
     "local+prism": {"max_links": "observed"},
     "gamma": {"gamma": "estimate"},
@@ -123,8 +123,8 @@ def model_and_truth(case: Case, place: Site) -> tuple[dict[str, Any], dict[str, 
     if case.uturn != "none":
         terms["uturn"] = (place.uturn, -2.5)
     local = place.local if "local" in case.family else {}
-    if "all-local" in case.family:
-        local = local | {name: terms.pop(name) for name in ("link", "uturn") if name in terms}
+    if "local-uturn" in case.family and "uturn" in terms:
+        local = local | {"uturn": terms.pop("uturn")}
     keywords = FAMILIES[case.family] | {
         "global_utility": {name: text for name, (text, _) in terms.items()},
         "local_utility": {name: text for name, (text, _) in local.items()},

@@ -21,30 +21,32 @@ class Derivatives(NamedTuple):
     hessian: Floats  # (K, K)
     scores: Floats  # (paths, K), not weighted
     per_path: Floats
+    # (K,) the third derivative over twice the second: 1/d at a distance d from a pole of V
+    steepening: Floats
 
 
 def differentiate(
-    evaluate: Evaluate, theta: Floats, units: Floats, n_steps: float
+    evaluate: Evaluate, theta: Floats, units: Floats, n_steps: float, centre: Evaluation | None
 ) -> Derivatives | None:
-    """None at or just beside an infeasible point."""
-    centre = evaluate(theta)
+    """None at or just beside an infeasible point. `centre` is evaluate(theta), if it is known."""
+    centre = centre or evaluate(theta)
     if centre is None:
         return None
     n = len(theta)
     noise = 1e-11 * n_steps * (1.0 + np.abs(theta / units).max(initial=0.0))
-    slopes = np.empty((n, n + len(centre.per_path)))
+    slopes, steepening = np.empty((n, n + len(centre.per_path))), np.empty(n)
     for j in range(n):
         if (slope := _slope(evaluate, theta, j, centre, units, noise)) is None:
             return None
-        slopes[j] = slope
+        slopes[j], steepening[j] = slope
     hessian = (slopes[:, :n] + slopes[:, :n].T) / 2
-    return Derivatives(hessian, slopes[:, n:].T.copy(), centre.per_path)
+    return Derivatives(hessian, slopes[:, n:].T.copy(), centre.per_path, steepening)
 
 
 def _slope(
     evaluate: Evaluate, theta: Floats, j: int, centre: Evaluation, units: Floats, noise: float
-) -> Floats | None:
-    """The derivative by theta[j] of the gradient and of the per-path values, end to end."""
+) -> tuple[Floats, float] | None:
+    """(the derivative by theta[j] of the gradient and then the per-path values, steepening)."""
 
     def change(step: float) -> Floats | None:
         moved = theta.copy()
@@ -58,7 +60,7 @@ def _slope(
     def size(difference: Floats) -> float:
         return float(np.abs(difference[: len(theta)] * units).max())
 
-    step, slope = STEP * units[j], None
+    step, result = STEP * units[j], None
     for _ in range(4):
         step = (theta[j] + step) - theta[j]  # what the sum will really hold
         up, down, shrink = change(step), change(-step), 1e-2
@@ -71,7 +73,8 @@ def _slope(
                 step *= shrink
                 continue
             slope, first, second = sign * (4 * near - far) / (2 * step), far, far - 2 * near
+        result = slope, float(abs(second[j]) / (abs(first[j]) * step + 1e-300))
         if size(second) <= max(MOST_BEND * size(first), noise):
             break
         step *= max(shrink, MOST_BEND / 2 * size(first) / size(second))
-    return slope
+    return result

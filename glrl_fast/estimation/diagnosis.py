@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glrl_fast.engine.problem import Evaluation
+from glrl_fast.estimation import ladder
 from glrl_fast.estimation.chart import Box
 from glrl_fast.estimation.objective import Objective
 from glrl_fast.estimation.optimizer import Position, try_position
@@ -18,6 +20,7 @@ class Diagnosis(NamedTuple):
     inverse: Floats  # of −Hessian, over the directions that the data determine
     scores: Floats
     per_path: Floats
+    steepening: Floats
     is_maximum: bool
     at_bound: Flags
     unidentified: Flags
@@ -26,7 +29,10 @@ class Diagnosis(NamedTuple):
 
 def diagnose(objective: Objective, end: Position, box: Box) -> Diagnosis:
     units, n = objective.likelihood.units, len(end.theta)
-    hessian, scores, per_path = objective.derivatives(end.theta)
+    centre = None
+    if end.per_path is not None:
+        centre = Evaluation(end.value, end.gradient, end.per_path, end.solvers)
+    hessian, scores, per_path, steepening = objective.derivatives(end.theta, centre)
     curvature, slope = -hessian * np.outer(units, units), end.gradient * units
     at_bound = box.blocks(end.theta, slope)
     free = np.flatnonzero(~at_bound)
@@ -53,7 +59,7 @@ def diagnose(objective: Objective, end: Position, box: Box) -> Diagnosis:
     is_one = (np.array(objective.likelihood.names) == "gamma") & (end.theta == 1.0)
     diverging |= natural.blocks(end.theta, slope) & at_bound & ~is_one
     return Diagnosis(
-        curvature, inverse * np.outer(units, units), scores, per_path, bool(is_maximum),
+        curvature, inverse * np.outer(units, units), scores, per_path, steepening, bool(is_maximum),
         at_bound & ~diverging, flat & ~diverging, diverging,
     )  # fmt: skip
 
@@ -61,11 +67,12 @@ def diagnose(objective: Objective, end: Position, box: Box) -> Diagnosis:
 def _running_off(
     objective: Objective, end: Position, flat_directions: Floats, flat: Flags, box: Box
 ) -> Flags:
-    """Parameters on a plateau: going further out loses nothing, but going back towards zero does.
+    """Parameters on a plateau: going further out loses nothing, but going back to neutral does.
 
     Collinear terms lose nothing either way.
     """
-    units, x = objective.likelihood.units, end.theta / objective.likelihood.units
+    model, units = objective.likelihood.model, objective.likelihood.units
+    x = (end.theta - [ladder.neutral(model, name) for name in model.names]) / units
     basis = np.linalg.qr(flat_directions)[0]
 
     def loses(move: Floats) -> bool:
@@ -76,6 +83,6 @@ def _running_off(
     alone = [np.where(np.arange(len(x)) == j, x, 0.0) for j in np.flatnonzero(flat)]
     for outward in [*alone, np.where(flat, basis @ (basis.T @ x), 0.0), np.where(flat, x, 0.0)]:
         is_needed = not running.any() or np.count_nonzero(outward) == 1
-        if is_needed and not loses(0.5 * outward) and loses(-0.9 * outward):
+        if is_needed and not loses(0.5 * outward) and loses(-outward):
             running |= np.abs(outward) > 1e-2 * np.abs(outward).max()
     return running

@@ -12,15 +12,19 @@ from glrl_fast.estimation.objective import Prepared
 from glrl_fast.prediction import cycles
 from glrl_fast.support.arrays import Floats
 
-PATIENCE = 3  # steps that meet the edge before it is worth mapping
+PATIENCE = 4  # infeasible trials before the edge is worth mapping
 
 
 class Edge:
-    def __init__(self, likelihood: Prepared, chart: Chart) -> None:
+    def __init__(self, likelihood: Prepared, chart: Chart, n_free: int) -> None:
         self.likelihood, self.chart = likelihood, chart
-        self.meetings = 0
+        self.meetings, self.has_directions = 0, n_free > 1
         # (μG·βG at an infeasible point, the normal there), over all the global terms
         self.planes: list[tuple[Floats, Floats]] = []
+
+    @property
+    def is_familiar(self) -> bool:
+        return self.meetings >= PATIENCE
 
     def _utility(self, theta: Floats) -> Floats:
         point = self.likelihood.model.point(theta)
@@ -28,8 +32,8 @@ class Edge:
 
     def learn(self, here: Floats, beyond: Floats) -> bool:
         """Take note of an infeasible point. Returns whether it gave a plane."""
-        model = self.likelihood.model
-        if self.meetings < PATIENCE or model.point(here).gamma < 1 or len(here) == 1:
+        model, self.meetings = self.likelihood.model, self.meetings + 1
+        if not self.is_familiar or model.point(here).gamma < 1 or not self.has_directions:
             return False
         outside = self._utility(beyond)
         if self.planes and np.allclose(self.planes[-1][0], outside, rtol=1e-3, atol=0):

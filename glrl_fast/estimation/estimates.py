@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,9 @@ class Estimates:
     @property
     def warnings(self) -> list[str]:
         messages = self.diagnostics.warnings()
-        robust, hessian = self.std_errors(), self.std_errors("hessian")
-        lacking = robust.index[robust.isna() & hessian.notna()]
-        narrow = robust.index[5 * robust < hessian * math.sqrt(self.data.mean_weight)]
+        robust, hessian = (self._covariance(kind).diagonal() for kind in ("robust", "hessian"))
+        lacking = list(compress(self.model.names, np.isnan(robust) & ~np.isnan(hessian)))
+        narrow = list(compress(self.model.names, 25 * robust < hessian * self.data.mean_weight))
         if len(narrow):
             messages.append(
                 f"The robust errors of {', '.join(map(repr, narrow))} are under a fifth of the "
@@ -89,7 +90,10 @@ class Estimates:
         arguments.one_of(kind, "kind", ("robust", "hessian", "cluster"))
         if (kind == "cluster") != (by is not None):
             raise InputError('kind="cluster" and by=<a column of the trips table> go together.')
-        names, n_units = self.params.index, self.n_paths
+        return pd.DataFrame(self._covariance(kind, by), self.params.index, self.params.index)
+
+    def _covariance(self, kind: str, by: str | None = None) -> Floats:
+        names, n_units = self.model.names, self.n_paths
         matrix = self.covariances.get(kind, np.full((len(names), len(names)), np.nan))
         if kind == "cluster" and self.covariances:
             sample = self.require_sample("Clustering")
@@ -97,12 +101,12 @@ class Estimates:
             n_units = len(np.unique(cluster[sample.likelihood.paths.weights > 0]))
             scores = pd.DataFrame(sample.scores).groupby(cluster).sum().to_numpy()
             matrix = inference.sandwich(sample.inverse, scores)
-        invalid = names.isin(self.diagnostics.without_errors)
+        invalid = np.array([name in self.diagnostics.without_errors for name in names])
         if self.covariances and kind != "hessian":
             # Scores sum to zero, so too few of them, or equal ones, measure no spread.
             least = 1e-8 * self.covariances["hessian"].diagonal() * self.data.mean_weight
             invalid |= ~(matrix.diagonal() > least) | (n_units <= np.count_nonzero(~invalid))
-        return pd.DataFrame(np.where(invalid | invalid[:, None], np.nan, matrix), names, names)
+        return np.where(invalid | invalid[:, None], np.nan, matrix)
 
     def std_errors(self, kind: str = "robust", by: str | None = None) -> pd.Series:
         variances = self.covariance(kind, by).to_numpy().diagonal()

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from glrl_fast.engine.problem import Point
 from glrl_fast.errors import ConvergenceError, InputError
 from glrl_fast.estimation import influence
 from glrl_fast.estimation.chart import Box
@@ -21,7 +20,7 @@ from glrl_fast.support.arrays import Ints
 
 MANY_VISITS = 3.0  # to a link of a cycle that is nearly free
 CHEAP_TURN = -0.5  # a single cycle with that many visits has no dearer turn
-NEAR_EDGE = 0.9  # of the global utility
+NEAR_EDGE = 0.1  # of the global utility; nearer than this, cycles of any turns are looked for
 PENALTY = 4.0  # a fixed term that takes this much utility from a step all but bans it
 # In log-likelihood, for weights of 1. They stand for 2, 3 and 4 standard errors.
 CLEAR_GAIN, LARGE_GAIN, HUGE_GAIN = 2.0, 4.5, 8.0
@@ -43,29 +42,22 @@ def findings(
             "what any other warning names, add a link constant ('1') and a U-turn term, and "
             "check the fixed values and the bounds."
         )
-    messages += _cheap_cycle(objective, end, box, at_edge)
+    messages += _cheap_cycle(objective, solution, box)
     messages += _contradicted_terms(objective, end)
     if sample is not None:
         messages += influence.findings(objective, end, sample)
     return messages
 
 
-def _is_feasible(objective: Objective, point: Point) -> bool:
-    try:
-        return objective.at(point, gradient=False) is not None
-    except ConvergenceError:
-        return False
-
-
-def _cheap_cycle(objective: Objective, end: Position, box: Box, at_edge: bool) -> Iterator[str]:
-    likelihood = objective.likelihood
+def _cheap_cycle(objective: Objective, solution: Solution, box: Box) -> Iterator[str]:
+    likelihood, end, diagnosis = objective.likelihood, solution.end, solution.diagnosis
     model, topology = likelihood.model, likelihood.model.network._topology
-    point = model.point(end.theta)
-    utilities = cycles.turn_utilities(model, point, likelihood.solver.usable)
-    has_edge = point.gamma == 1.0 and model.max_links is None
-    cheaper = point._replace(coefficients=NEAR_EDGE * point.coefficients)
-    if not at_edge and (not has_edge or _is_feasible(objective, cheaper)):
-        utilities[utilities < CHEAP_TURN] = -np.inf
+    utilities = cycles.turn_utilities(model, model.point(end.theta), likelihood.solver.usable)
+    at_edge = solution.failure == FAILURES["edge"]
+    if diagnosis is not None:
+        is_cost = np.isin(model.names, list(model.global_utility)) & ~diagnosis.diverging
+        if NEAR_EDGE * (diagnosis.steepening * np.abs(end.theta))[is_cost].sum() < 1:
+            utilities[utilities < CHEAP_TURN] = -np.inf
     found = cycles.cheap_cycles(topology, utilities, MANY_VISITS)
     if at_edge and not found:
         found = [cycles.busiest_links(topology, utilities)]
@@ -81,7 +73,7 @@ def _cheap_cycle(objective: Objective, end: Position, box: Box, at_edge: bool) -
 
 
 def _sets_estimates(objective: Objective, end: Position, box: Box, found: list[Ints]) -> bool:
-    """Whether the estimates move far, once the cycles' turns that no trip took are banned."""
+    """Whether other estimates fit far better, once the turns that no trip took there are banned."""
     likelihood = objective.likelihood
     model, paths, network = likelihood.model, likelihood.paths, likelihood.model.network
     topology, cycle_of = network._topology, np.full(network._topology.n_links, -1)
@@ -103,8 +95,9 @@ def _sets_estimates(objective: Objective, end: Position, box: Box, found: list[I
     except InputError:  # its solver takes no turn attributes, or has no memory for them
         return False
     with without.objective() as other:
-        start = try_position(other, end.theta)
-        gain = maximize(other, start, None, box, 0.5, 8).end.value - start.value if start else 0.0
+        gain = 0.0
+        if start := try_position(other, end.theta):
+            gain = maximize(other, start, None, box, 0.5, 8).end.value - max(start.value, end.value)
     objective.count(other)
     return gain > LARGE_GAIN * objective.mean_weight
 

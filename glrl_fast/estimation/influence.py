@@ -65,8 +65,8 @@ def findings(objective: Objective, end: Position, sample: Sample) -> Iterator[st
     revisits = (paths.inspect()["revisits"].to_numpy() > 0) & (weights > 0)
     worst = int(spread.sum(axis=0).argmax())
     groups = [
-        (_strongest(pull[:, worst], spread[:, worst], weights), ""),
-        (revisits, " that revisit a node"),
+        (_strongest(pull[:, worst], spread[:, worst], weights), "A few trips"),
+        (revisits, "Trips that revisit a node"),
     ]
     for group, kind in groups:
         held = spread[group].sum(axis=0)
@@ -80,7 +80,7 @@ def findings(objective: Objective, end: Position, sample: Sample) -> Iterator[st
                 has_loops = bool(2 * revisits[group].sum() > len(rows))
                 cleaning = " paths.clean(loops=True) takes out their loops." * has_loops
                 yield (
-                    f"A few trips drive the estimates. Without {count_trips(paths, rows)}{kind}, "
+                    f"{kind} drive the estimates. Without these {count_trips(paths, rows)}, "
                     f"{'; '.join(shifts)}. See fit.trip_table(), and mend or leave out those that "
                     f"were matched wrongly.{cleaning}"
                 )

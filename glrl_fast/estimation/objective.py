@@ -111,10 +111,10 @@ class Objective:
         except InfeasibleError:
             return None
 
-    def derivatives(self, theta: Floats) -> Derivatives:
+    def derivatives(self, theta: Floats, centre: Evaluation | None = None) -> Derivatives:
         likelihood = self.likelihood
         slopes = differentiate(
-            lambda at: self(at, per_path=True), theta, likelihood.units, self.n_steps
+            lambda at: self(at, per_path=True), theta, likelihood.units, self.n_steps, centre
         )
         if slopes is None:
             raise cycles.no_value_function(likelihood.model, theta, likelihood.solver.usable)

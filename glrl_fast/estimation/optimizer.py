@@ -17,7 +17,8 @@ from glrl_fast.estimation.quadratic import Quadratic, positive_definite, updated
 from glrl_fast.support.arrays import Floats
 
 MOST_UNFINISHED = 4  # trials whose value function did not converge; each is very slow
-EDGE_GAIN = 1e-4  # with less than this to gain before the edge, a climb has reached it
+EDGE_GAIN = 1e-3  # with less than this to gain before the edge, a climb has reached it
+NEAR_TOP = 1e-5  # a step that promises less may be the last
 MOST_TRIALS = 40  # for one step
 
 
@@ -26,11 +27,12 @@ class Position(NamedTuple):
     value: float
     gradient: Floats
     solvers: tuple[str, ...]
+    per_path: Floats | None  # kept near the top, where it saves the Hessian an evaluation
 
 
 class Climb(NamedTuple):
     end: Position
-    curvature: Floats | None  # the estimate of −Hessian, in the parameters' units
+    curvature: Floats | None  # the estimate of −Hessian in the parameters' units; NaN where held
     iterations: int
     outcome: str  # "converged", "iteration limit", "edge", "stalled" or "inner iteration"
 
@@ -38,11 +40,11 @@ class Climb(NamedTuple):
 Report = Callable[[Position], object]
 
 
-def position_at(objective: Objective, theta: Floats) -> Position | None:
-    result = objective(theta)
-    return (
-        None if result is None else Position(theta, result.value, result.gradient, result.solvers)
-    )
+def position_at(objective: Objective, theta: Floats, per_path: bool = False) -> Position | None:
+    if (result := objective(theta, per_path=per_path)) is None:
+        return None
+    kept = result.per_path if per_path else None
+    return Position(theta, result.value, result.gradient, result.solvers, kept)
 
 
 def try_position(objective: Objective, theta: Floats) -> Position | None:
@@ -64,7 +66,7 @@ def maximize(
 ) -> Climb:
     """`tolerance` bounds gᵀ B⁻¹ g, the squared distance to the top in standard errors.
 
-    Without a `curvature`, one is measured. A parameter whose bounds are equal is held.
+    What `curvature` lacks (None, or NaN rows) is measured. Equal bounds hold a parameter.
     """
     climber = _Climber(objective, start, curvature, box)
     for iteration in range(max_iterations + 1):
@@ -86,20 +88,21 @@ class _Climber:
     ) -> None:
         self.objective, self.here, self.box = objective, start, box
         self.chart, self.free = Chart(objective.likelihood), box.lower < box.upper
-        self.edge = Edge(objective.likelihood, self.chart)
+        self.edge = Edge(objective.likelihood, self.chart, int(self.free.sum()))
         self.walls = [self.chart.coordinates(side)[self.free] for side in box]
+        self.has_walls = bool(np.isfinite(self.walls).any())
         self.radius, self.age, self.idle, self.unfinished = 1.0, 0, 0, 0
-        if curvature is None:
-            self.curvature = self._measure_curvature()
-        else:
-            self.curvature = (curvature * self._stretch())[np.ix_(self.free, self.free)]
+        known = self._stretch() * (np.nan if curvature is None else curvature)
+        self.curvature = self._completed(known[np.ix_(self.free, self.free)])
 
     def _stretch(self) -> Floats:
         ratio = self.chart.rates(self.here.theta) / self.chart.units
         return np.outer(ratio, ratio)
 
-    def curvature_in_units(self) -> Floats | None:
-        return self.curvature / self._stretch() if self.free.all() else None
+    def curvature_in_units(self) -> Floats:
+        whole = np.full((len(self.free), len(self.free)), np.nan)
+        whole[np.ix_(self.free, self.free)] = self.curvature
+        return whole / self._stretch()
 
     def _slope(self, position: Position) -> Floats:
         return (position.gradient * self.chart.rates(position.theta))[self.free]
@@ -109,19 +112,25 @@ class _Climber:
         whole[self.free] = step
         return self.chart.moved(self.here.theta, whole)
 
-    def _measure_curvature(self) -> Floats:
-        """−Hessian from one-sided differences of the gradient, made positive definite."""
-        axes, slope = np.eye(self.free.sum()), self._slope(self.here)
-        curvature = self.objective.n_steps * axes
-        for j, axis in enumerate(axes):
+    def _completed(self, curvature: Floats) -> Floats:
+        """With its NaN rows from one-sided differences of the gradient, and positive definite."""
+        is_known, slope = ~np.isnan(curvature.diagonal()), self._slope(self.here)
+        if is_known.all():
+            return curvature
+        for j in np.flatnonzero(~is_known):
+            axis = np.arange(len(slope)) == j
+            curvature[j] = self.objective.n_steps * axis
             for step in (-1e-4, 1e-4):
                 if near := try_position(self.objective, self._moved(step * axis)):
                     curvature[j] = (slope - self._slope(near)) / step
                     break
+            curvature[is_known, j] = curvature[j, is_known]
         return positive_definite(curvature, 1e-6 * self.objective.n_steps)
 
     def _bounds(self) -> tuple[Floats, Floats]:
         """(rows, room), as `Quadratic.top` takes them."""
+        if not self.has_walls:
+            return np.empty((0, len(self.curvature))), np.empty(0)
         x = self.chart.coordinates(self.here.theta)[self.free]
         axes, room = np.eye(len(x)), np.concatenate([x - self.walls[0], self.walls[1] - x])
         return np.vstack([-axes, axes])[room < np.inf], np.maximum(room[room < np.inf], 0.0)
@@ -151,6 +160,8 @@ class _Climber:
     def _destination(self, step: Floats) -> Floats:
         """Where a step leads: exactly onto a bound, if it goes that far."""
         theta, box = self._moved(step), self.box
+        if not self.has_walls:
+            return np.where(self.free, theta, self.here.theta)
         x = self.chart.coordinates(self.here.theta)[self.free] + step
         for side, wall in zip(box, self.walls, strict=True):
             arrives = np.flatnonzero(self.free)[np.abs(x - wall) < 1e-9]
@@ -169,15 +180,15 @@ class _Climber:
             if not (length > 1e-15 and self.unfinished < MOST_UNFINISHED):
                 break
             try:
-                trial = position_at(objective, theta)
+                trial = position_at(objective, theta, rise < NEAR_TOP * objective.mean_weight)
             except ConvergenceError:
                 self.radius, self.unfinished = 0.25 * length, self.unfinished + 1
                 continue
             if trial is None:
-                if tests_edge or rise < EDGE_GAIN * objective.mean_weight * met_edge:
+                is_mapped, met_edge = not tests_edge and self.edge.learn(here.theta, theta), True
+                is_futile = rise < EDGE_GAIN * objective.mean_weight and self.edge.is_familiar
+                if tests_edge or (is_futile and not is_mapped):
                     return "edge"
-                self.edge.meetings, met_edge = self.edge.meetings + (not met_edge), True
-                is_mapped = self.edge.learn(here.theta, theta)
                 self.radius = 0.8 * self.radius if is_mapped else 0.5 * length
                 continue
             if tests_edge:
@@ -197,7 +208,7 @@ class _Climber:
         self.idle = self.idle + 1 if there.value - here.value <= 1e-12 * weight else 0
         self.here, self.age = there, self.age + 1
         if self.age > 15 + 2 * len(self.curvature):  # BFGS is slow to forget a different region
-            self.curvature, self.age = self._measure_curvature(), 0
+            self.curvature, self.age = self._completed(self.curvature * np.nan), 0
             return
         moved = (chart.coordinates(there.theta) - chart.coordinates(here.theta))[self.free]
         flattened = self._slope(here) - self._slope(there)

@@ -39,16 +39,19 @@ class Quadratic(NamedTuple):
         return step - whitening @ residual[:-1] * distances.max() / residual[-1]
 
     def top_within(self, rows: Floats, room: Floats, limits: Floats) -> Floats:
-        """`top`, damped until |step / limits| ≤ 1. Flat directions give way first."""
-        damping, step = 0.0, self.top(rows, room)
+        """`top`, damped until |step / limits| ≤ 1. Flat directions give way first.
+
+        There is always a little damping, which vanishes at the top. Without it, a coefficient on a
+        plateau would be thrown far by errors in the curvature while the others settle.
+        """
+        damping = 0.03 * min(max(self.gain(self.top(rows, room)), 0.0), np.abs(self.slope) @ limits)
         for _ in range(50):
+            damped = Quadratic(self.slope, self.curvature + np.diag(damping / limits**2))
+            step = damped.top(rows, room)
             if (length := float(np.linalg.norm(step / limits))) <= 1:
                 return step
             bend = float(step @ self.curvature @ step) / length**2
             damping = (damping + bend) * 1.05 * length - bend
-            step = Quadratic(self.slope, self.curvature + np.diag(damping / limits**2)).top(
-                rows, room
-            )
         return step / max(1.0, float(np.linalg.norm(step / limits)))
 
 

@@ -13,6 +13,7 @@ from glrl_fast.estimation.objective import Objective, Prepared
 from glrl_fast.estimation.optimizer import Climb, Position, Report, maximize, try_position
 from glrl_fast.estimation.record import SAME_MAXIMUM
 from glrl_fast.estimation.solving import Solution, finish
+from glrl_fast.specification.model import SCALES
 from glrl_fast.support import arguments
 from glrl_fast.support.arrays import Floats
 
@@ -80,9 +81,11 @@ class Search:
         is_flat = solution.diagnosis is None or solution.diagnosis.unidentified.any()
         return (solution.is_sound and not is_flat) or solution.iterations >= self.max_iterations
 
-    def _climb(self, start: Position, iterations: int = 0) -> None:
+    def _climb(self, start: Position, curvature: Floats | None = None, iterations: int = 0) -> None:
         left = self.max_iterations - iterations
-        climb = maximize(self.objective, start, None, self.box, ROUGH_TOLERANCE, left, self.report)
+        climb = maximize(
+            self.objective, start, curvature, self.box, ROUGH_TOLERANCE, left, self.report
+        )
         self.climbs.append(climb._replace(iterations=iterations + climb.iterations))
 
     def _from_given(self, start: Any) -> str | None:
@@ -132,12 +135,12 @@ class Search:
         if all(climb.outcome != "converged" for climb in self.climbs):
             yield np.where(np.isin(names, list(self.model.global_utility)), 3 * anchor, anchor)
 
-    def _up_the_ladder(self) -> tuple[Position, int]:
-        """(the estimates of the largest simpler model, the iterations so far)."""
+    def _up_the_ladder(self) -> tuple[Position, Floats, int]:
+        """(the largest simpler model's estimates, its curvature, the iterations so far)."""
         model, names = self.model, np.array(self.model.names)
         theta = self.box.clip(np.array([ladder.neutral(model, name) for name in names]))
-        iterations, here, objective, saved = 0, None, self.objective, dict[str, Any]()
-        has_climbed = False
+        curvature, iterations = np.full((len(names), len(names)), np.nan), 0
+        here, objective, saved, has_climbed = None, self.objective, dict[str, Any](), False
         with ExitStack() as stack:
             for held in ladder.rungs(model):
                 # A bound may exclude the neutral value. The parameter is then held at the bound.
@@ -151,17 +154,18 @@ class Search:
                     here = here or self._enter(objective, box, theta[own], has_climbed)
                 except (InfeasibleError, ConvergenceError):
                     continue  # a larger model may exist where this one does not
-                left = self.max_iterations - iterations
-                climb = maximize(objective, here, None, box, RUNG_TOLERANCE, left, self.report)
-                here, iterations = climb.end, iterations + climb.iterations
-                theta[own], has_climbed = here.theta, True
-                if all(name in held for name in names if model.group_of(name) == "scale"):
+                left, block = self.max_iterations - iterations, np.ix_(own, own)
+                climb = maximize(
+                    objective, here, curvature[block], box, RUNG_TOLERANCE, left, self.report
+                )
+                here, iterations, has_climbed = climb.end, iterations + climb.iterations, True
+                theta[own] = here.theta
+                curvature[block] = climb.curvature if climb.outcome == "converged" else np.nan
+                if (scales := set(names) & set(SCALES)) and scales <= set(held):
                     self._anchor = theta.copy()
-        if "mu_g" not in names and "gamma" not in names:
-            self._anchor = None
         if here is None or objective is not self.objective:
             here = self._enter(self.objective, self.box, theta, has_climbed)
-        return here, iterations
+        return here, curvature, iterations
 
     def _objective_with(self, changes: dict[str, Any], stack: ExitStack) -> Objective:
         if not changes:
