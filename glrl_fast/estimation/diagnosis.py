@@ -75,14 +75,23 @@ def _running_off(
     x = (end.theta - [ladder.neutral(model, name) for name in model.names]) / units
     basis = np.linalg.qr(flat_directions)[0]
 
-    def loses(move: Floats) -> bool:
+    def loss(move: Floats) -> float:
         there = try_position(objective, box.clip(end.theta + move * units))
-        return there is None or there.value < end.value - 1e-4 * objective.mean_weight
+        return np.nan if there is None else (end.value - there.value) / objective.mean_weight
+
+    def loses_on_the_way(move: Floats) -> bool:
+        """An infeasible point proves nothing, so this closes in on the last feasible one."""
+        share = 1.0
+        for halving in 0.5 ** np.arange(1, 7):
+            if (lost := loss(share * move)) > 1e-4 or (share == 1 and not np.isnan(lost)):
+                return lost > 1e-4
+            share += -halving if np.isnan(lost) else halving
+        return False
 
     running = np.zeros(len(x), bool)
     alone = [np.where(np.arange(len(x)) == j, x, 0.0) for j in np.flatnonzero(flat)]
     for outward in [*alone, np.where(flat, basis @ (basis.T @ x), 0.0), np.where(flat, x, 0.0)]:
         is_needed = not running.any() or np.count_nonzero(outward) == 1
-        if is_needed and not loses(0.5 * outward) and loses(-outward):
+        if is_needed and loss(0.5 * outward) <= 1e-4 and loses_on_the_way(-outward):
             running |= np.abs(outward) > 1e-2 * np.abs(outward).max()
     return running

@@ -1,6 +1,7 @@
 """How much each trip bears on the estimates, and findings about trips that bear too much."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,17 +16,22 @@ from glrl_fast.trips.paths import Paths
 
 FEW = 0.02  # of the trips
 # If the model is right, the squared pulls of all the trips on an estimate add up to about 1.
-MUCH_SPREAD = 2.0
-LARGE_SHIFT = 3.0  # standard errors…
-LARGE_SHARE = 0.15  # …and this share of the estimate
+MUCH_SPREAD = 1.5
+LARGE_SHIFT = 3.0  # standard errors
 
 
-def name_trips(paths: Paths, rows: Ints) -> str:
-    return first_few(paths.trips.index[rows], len(rows))
+class Group(NamedTuple):
+    """Trips that may drive an estimate, and how much it takes to say so."""
+
+    name: str
+    members: Flags
+    least_spread: float  # the sum of their squared pulls
+    least_shift: float  # as a share of the estimate
 
 
 def count_trips(paths: Paths, rows: Ints) -> str:
-    return f"{len(rows):,} of {np.count_nonzero(paths.weights):,} trips ({name_trips(paths, rows)})"
+    named = first_few(paths.trips.index[rows], len(rows))
+    return f"{len(rows):,} of {np.count_nonzero(paths.weights):,} trips ({named})"
 
 
 def _errors(sample: Sample) -> Floats:
@@ -60,30 +66,29 @@ def findings(objective: Objective, end: Position, sample: Sample) -> Iterator[st
     yield from _round_trips(paths, pull, weights, sample.likelihood.names)
     # Divided by the weight, so that a row that counts many equal trips is not taken for an outlier.
     spread = pull**2 / np.where(weights > 0, weights, 1.0)[:, None]
-    if not (spread.sum(axis=0) >= MUCH_SPREAD).any():
+    if (total := spread.sum(axis=0)).max() < MUCH_SPREAD:
         return
     revisits = (paths.inspect()["revisits"].to_numpy() > 0) & (weights > 0)
-    worst = int(spread.sum(axis=0).argmax())
-    groups = [
-        (_strongest(pull[:, worst], spread[:, worst], weights), "A few trips"),
-        (revisits, "Trips that revisit a node"),
-    ]
-    for group, kind in groups:
-        held = spread[group].sum(axis=0)
-        suspects = (held >= MUCH_SPREAD) & (held > 0.5 * spread.sum(axis=0))
-        suspects &= ~_only_seen_in(sample, group)
-        if suspects.any() and 2 * weights[group].sum() < weights.sum():
-            shifts = _shifts(objective, end, sample, group, suspects)
-            rows = np.flatnonzero(group)
+    worst = int(total.argmax())
+    for group in (
+        Group("A few trips", _strongest(pull[:, worst], spread[:, worst], weights), 2.0, 0.05),
+        Group("Trips that revisit a node", revisits, 0.0, 0.15),
+    ):
+        held, rows = spread[group.members].sum(axis=0), np.flatnonzero(group.members)
+        suspects = (total >= MUCH_SPREAD) & (held >= np.maximum(0.5 * total, group.least_spread))
+        suspects &= ~_only_seen_in(sample, group.members)
+        if not suspects.any() or 2 * weights[rows].sum() > weights.sum():
+            continue
+        if shifts := _shifts(objective, end, sample, group, suspects):
             rows = rows[np.argsort(-spread[rows][:, suspects].sum(axis=1), kind="stable")]
-            if shifts:
-                has_loops = bool(2 * revisits[group].sum() > len(rows))
-                cleaning = " paths.clean(loops=True) takes out their loops." * has_loops
-                yield (
-                    f"{kind} drive the estimates. Without these {count_trips(paths, rows)}, "
-                    f"{'; '.join(shifts)}. See fit.trip_table(), and mend or leave out those that "
-                    f"were matched wrongly.{cleaning}"
-                )
+            has_loops = bool(2 * revisits[rows].sum() > len(rows))
+            yield (
+                f"{group.name} drive the estimates. Without these {count_trips(paths, rows)}, "
+                f"{'; '.join(shifts)}. See fit.trip_table(), and mend or leave out those that "
+                "were matched wrongly or had a stop on the way."
+                + " paths.clean(loops=True) takes out their loops."
+                * has_loops
+            )
 
 
 def _round_trips(paths: Paths, pull: Floats, weights: Floats, names: list[str]) -> Iterator[str]:
@@ -112,23 +117,23 @@ def _strongest(pull: Floats, spread: Floats, weights: Floats) -> Flags:
 
 def _only_seen_in(sample: Sample, group: Flags) -> Flags:
     """The terms that other trips hardly have. Of course trips with U-turns set a U-turn term."""
-    model, totals = sample.likelihood.model, np.abs(sample.likelihood.solver.path_attributes)
-    rare = np.flatnonzero(totals[:, group].sum(axis=1) > 0.9 * totals.sum(axis=1))
+    model, has_term = sample.likelihood.model, sample.likelihood.solver.path_attributes != 0
+    rare = np.flatnonzero(has_term[:, group].sum(axis=1) > 0.9 * has_term.sum(axis=1))
     return np.isin(model.free, rare)
 
 
 def _shifts(
-    objective: Objective, end: Position, sample: Sample, group: Flags, suspects: Flags
+    objective: Objective, end: Position, sample: Sample, group: Group, suspects: Flags
 ) -> list[str]:
     """Fit again without a group, since pulls understate what outliers do. The large changes."""
     likelihood = sample.likelihood
-    without = Objective(likelihood, likelihood.paths.weights * ~group, objective.workspace)
+    without = Objective(likelihood, likelihood.paths.weights * ~group.members, objective.workspace)
     curvature = positive_definite(sample.curvature, 1e-9 * objective.n_steps)
     theta = end.theta
     if start := try_position(without, theta):
         theta = maximize(without, start, curvature, sample.box, 1e-3, 25).end.theta
     objective.count(without)
-    least = np.maximum(LARGE_SHIFT * _errors(sample), LARGE_SHARE * np.abs(end.theta))
+    least = np.maximum(LARGE_SHIFT * _errors(sample), group.least_shift * np.abs(end.theta))
     return [
         f"{likelihood.names[j]!r} is about {theta[j]:.3g} and not {end.theta[j]:.3g}"
         for j in np.flatnonzero(suspects & (np.abs(theta - end.theta) > least))
