@@ -56,7 +56,7 @@ def plain(model: Specification, **changes: Any) -> Specification | None:
     """The model of the global terms alone, without link size. None if that leaves no term."""
     sized = size_terms(model)
     terms = {name: text for name, text in model.global_utility.items() if name not in sized}
-    keywords = {
+    keywords: dict[str, Any] = {
         "global_utility": terms,
         "local_utility": {},
         "fixed": {name: value for name, value in model.fixed.items() if name in terms},

@@ -44,7 +44,8 @@ class Quadratic(NamedTuple):
         There is always a little damping, which vanishes at the top. Without it, a coefficient on a
         plateau would be thrown far by errors in the curvature while the others settle.
         """
-        damping = 0.03 * min(max(self.gain(self.top(rows, room)), 0.0), np.abs(self.slope) @ limits)
+        most = float(np.abs(self.slope) @ limits)
+        damping = 0.03 * min(max(self.gain(self.top(rows, room)), 0.0), most)
         for _ in range(50):
             damped = Quadratic(self.slope, self.curvature + np.diag(damping / limits**2))
             step = damped.top(rows, room)
