@@ -29,8 +29,8 @@ CLEAR_GAIN, LARGE_GAIN, HUGE_GAIN = 2.0, 4.5, 8.0
 def findings(
     objective: Objective, solution: Solution, box: Box, null_loglik: float, sample: Sample | None
 ) -> list[str]:
-    at_edge, end = solution.failure == FAILURES["edge"], solution.end
-    if solution.failure and not at_edge:
+    end = solution.end
+    if solution.failure and not _is_at_edge(objective, solution):
         return []
     messages = []
     # The likelihood of unseen links also counts which links were seen, and the null model's not.
@@ -49,19 +49,27 @@ def findings(
     return messages
 
 
+def _is_at_edge(objective: Objective, solution: Solution) -> bool:
+    """Without discounting, an iterative solver gives up just short of it."""
+    is_discounted = objective.likelihood.model.point(solution.end.theta).gamma < 1
+    return solution.failure == FAILURES["edge"] or (
+        solution.failure == FAILURES["inner iteration"] and not is_discounted
+    )
+
+
 def _cheap_cycle(objective: Objective, solution: Solution, box: Box) -> Iterator[str]:
     likelihood, end, diagnosis = objective.likelihood, solution.end, solution.diagnosis
     model, topology = likelihood.model, likelihood.model.network._topology
     utilities = cycles.turn_utilities(model, model.point(end.theta), likelihood.solver.usable)
-    at_edge = solution.failure == FAILURES["edge"]
-    if diagnosis is not None:
+    at_edge = _is_at_edge(objective, solution)
+    if diagnosis is not None and not at_edge:
         is_cost = np.isin(model.names, list(model.global_utility)) & ~diagnosis.diverging
         if NEAR_EDGE * (diagnosis.steepening * np.abs(end.theta))[is_cost].sum() < 1:
             utilities[utilities < CHEAP_TURN] = -np.inf
     found = cycles.cheap_cycles(topology, utilities, MANY_VISITS)
-    if at_edge and not found:
+    if solution.failure == FAILURES["edge"] and not found:
         found = [cycles.busiest_links(topology, utilities)]
-    if at_edge or (found and _sets_estimates(objective, end, box, found)):
+    if found and (at_edge or _sets_estimates(objective, end, box, found)):
         others = f" (also on links {cycles.name_links(model, found[1])})" if found[1:] else ""
         yield (
             f"Circling on links {cycles.name_links(model, found[0])} is nearly free{others}, and "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from glrl_fast.estimation.chart import Box
 from glrl_fast.estimation.objective import Objective, Prepared
 from glrl_fast.estimation.optimizer import Climb, Position, Report, maximize, try_position
 from glrl_fast.estimation.record import SAME_MAXIMUM
-from glrl_fast.estimation.solving import Solution, finish
+from glrl_fast.estimation.solving import FAILURES, Solution, finish
 from glrl_fast.specification.model import SCALES
 from glrl_fast.support import arguments
 from glrl_fast.support.arrays import Floats
@@ -31,25 +32,31 @@ class Search:
         self.climbs: list[Climb] = []
         self.notes: list[str] = []
         self._anchor: Floats | None = None  # where the ladder stood before it freed the scales
+        self._simpler: Climb | None = None  # the highest rung
         self._finished: dict[int, Solution] = {}  # by place in `climbs`
 
     def run(self, start: Any, starts: int | None, seed: int) -> Solution:
         source = None if start is None else self._from_given(start)
-        if source is None or starts is not None or not self._is_settled():
-            try:
+        try:
+            if source is None or starts is not None or self._given_falls_short():
                 self._by_default()
-            except (InfeasibleError, ConvergenceError):
-                if not self.climbs:
-                    raise
-            if source and starts is None and self._best() > 0:
-                self.notes.append(
-                    f"{source} did not lead to a maximum, so the default start was used."
-                )
+        except (InfeasibleError, ConvergenceError):
+            if not self.climbs:
+                raise
+        if source and starts is None and self._best() > 0:
+            self.notes.append(
+                f"{source} did not lead to a maximum, or not to the highest, so the default start "
+                "was used."
+            )
         n_chosen, random = len(self.climbs), np.random.default_rng(seed)
         for _ in range(n_chosen, starts or 0):
             centre = self.climbs[0].end.theta if self._anchor is None else self._anchor
             if position := starting.random_start(self.objective, self.box, centre, random):
                 self._climb(position)
+        if self._is_below_simpler() and (simpler := self._simpler):
+            # This model's solver failed where the simpler one's did not.
+            failure = FAILURES["edge" if simpler.outcome == "edge" else "inner iteration"]
+            return Solution(simpler.end, simpler.iterations, failure, None, 0.0)
         solution = self.solution()
         least = solution.end.value - SAME_MAXIMUM * self.objective.mean_weight
         if self._best() >= n_chosen and sum(value >= least for value in self.values()) == 1:
@@ -64,9 +71,10 @@ class Search:
         return [self._finished.get(i, climb).end.value for i, climb in enumerate(self.climbs)]
 
     def _best(self) -> int:
-        """The first of those that are as high as a rough climb can tell."""
+        """Of those that are as high as a rough climb can tell, the first that converged."""
         values = np.array(self.values())
-        return int(np.argmax(values >= values.max() - 1e-4 * self.objective.mean_weight))
+        highest = np.flatnonzero(values >= values.max() - 1e-4 * self.objective.mean_weight)
+        return int(min(highest, key=lambda i: self.climbs[i].outcome != "converged"))
 
     def solution(self) -> Solution:
         if (best := self._best()) not in self._finished:
@@ -75,11 +83,21 @@ class Search:
             )
         return self._finished[best]
 
-    def _is_settled(self) -> bool:
-        """Whether other starts have nothing to mend, or no time to."""
+    def _given_falls_short(self) -> bool:
+        """Whether the user's start led to no proper maximum, or to one below a simpler model."""
         solution = self.solution()
-        is_flat = solution.diagnosis is None or solution.diagnosis.unidentified.any()
-        return (solution.is_sound and not is_flat) or solution.iterations >= self.max_iterations
+        if solution.iterations >= self.max_iterations:
+            return False
+        if not (solution.is_sound and solution.diagnosis) or solution.diagnosis.unidentified.any():
+            return True
+        if ladder.has_one_maximum(self.model) or not ladder.rungs(self.model):
+            return False
+        _ = self._top_of_ladder
+        return self._is_below_simpler()
+
+    def _is_below_simpler(self) -> bool:
+        least = max(self.values()) + SAME_MAXIMUM * self.objective.mean_weight
+        return self._simpler is not None and self._simpler.end.value > least
 
     def _climb(self, start: Position, curvature: Floats | None = None, iterations: int = 0) -> None:
         left = self.max_iterations - iterations
@@ -118,7 +136,7 @@ class Search:
         return dict(zip(prism.names, end.theta, strict=True))
 
     def _by_default(self) -> None:
-        self._climb(*self._up_the_ladder())
+        self._climb(*self._top_of_ladder)
         if self._anchor is None:
             self._anchor = self.climbs[-1].end.theta
         if not ladder.has_one_maximum(self.model):
@@ -135,7 +153,8 @@ class Search:
         if all(climb.outcome != "converged" for climb in self.climbs):
             yield np.where(np.isin(names, list(self.model.global_utility)), 3 * anchor, anchor)
 
-    def _up_the_ladder(self) -> tuple[Position, Floats, int]:
+    @cached_property
+    def _top_of_ladder(self) -> tuple[Position, Floats, int]:
         """(the largest simpler model's estimates, its curvature, the iterations so far)."""
         model, names = self.model, np.array(self.model.names)
         theta = self.box.clip(np.array([ladder.neutral(model, name) for name in names]))
@@ -151,7 +170,7 @@ class Search:
                 own = np.isin(names, objective.likelihood.names)
                 box = Box(*(side[own] for side in self.box.holding(np.isin(names, held), theta)))
                 try:
-                    here = here or self._enter(objective, box, theta[own], has_climbed)
+                    here = here or _enter(objective, box, theta[own], has_climbed)
                 except (InfeasibleError, ConvergenceError):
                     continue  # a larger model may exist where this one does not
                 left, block = self.max_iterations - iterations, np.ix_(own, own)
@@ -160,11 +179,14 @@ class Search:
                 )
                 here, iterations, has_climbed = climb.end, iterations + climb.iterations, True
                 theta[own] = here.theta
+                self._simpler = climb._replace(
+                    end=here._replace(theta=theta.copy()), iterations=iterations
+                )
                 curvature[block] = climb.curvature if climb.outcome == "converged" else np.nan
                 if (scales := set(names) & set(SCALES)) and scales <= set(held):
                     self._anchor = theta.copy()
         if here is None or objective is not self.objective:
-            here = self._enter(self.objective, self.box, theta, has_climbed)
+            here = _enter(self.objective, self.box, theta, has_climbed)
         return here, curvature, iterations
 
     def _objective_with(self, changes: dict[str, Any], stack: ExitStack) -> Objective:
@@ -176,7 +198,11 @@ class Search:
         stack.callback(self.objective.count, objective)
         return objective
 
-    @staticmethod
-    def _enter(objective: Objective, box: Box, theta: Floats, is_estimate: bool) -> Position:
-        position = try_position(objective, theta) if is_estimate else None
-        return position or starting.default_start(objective, box)
+
+def _enter(objective: Objective, box: Box, theta: Floats, is_estimate: bool) -> Position:
+    """A simpler model's estimates, with heavier costs if a solver fails so near the edge."""
+    is_global = np.isin(objective.likelihood.names, list(objective.likelihood.model.global_utility))
+    for weight in (1.0, 1.1, 2.0) * is_estimate:
+        if position := try_position(objective, box.clip(theta * np.where(is_global, weight, 1.0))):
+            return position
+    return starting.default_start(objective, box)

@@ -5,6 +5,7 @@ from scipy import optimize
 
 import glrl_fast as gl
 from bench import maxima, workloads
+from glrl_fast.engine.solvers.discounted import Discounted
 from glrl_fast.estimation import ladder, starting
 from glrl_fast.estimation.chart import Chart
 from glrl_fast.estimation.objective import Prepared
@@ -52,12 +53,30 @@ def test_gamma_does_not_settle_on_the_lower_of_two_maxima():
     plain = gl.Model(place.network, terms, fixed={"uturn": -20})
     paths = plain.at({"len": -0.07}).simulate(place.demand)
     model = gl.Model(place.network, terms, fixed={"uturn": -20}, gamma="estimate")
-    fit, trapped = model.fit(paths), model.fit(paths, start={"len": -0.02, "gamma": 0.5})
-    assert fit.loglik >= plain.fit(paths).loglik - 1e-6
-    assert trapped.loglik < fit.loglik - 100
-    assert model.fit(paths, start=trapped.params, starts=1).loglik == pytest.approx(fit.loglik)
+    simpler, fit = plain.fit(paths), model.fit(paths)
+    assert fit.loglik >= simpler.loglik - 1e-6
+    assert min(fit.starts.logliks) < fit.loglik - 100
+    with pytest.warns(gl.GlrlWarning, match="not to the highest"):
+        rescued = model.fit(paths, start={"len": -0.02, "gamma": 0.5})
+    assert rescued.loglik == pytest.approx(fit.loglik)
     with pytest.raises(gl.InputError, match=r"stopped at a poor maximum.*starts=10"):
-        gl.likelihood_ratio_test(plain.fit(paths), trapped)
+        gl.likelihood_ratio_test(simpler, model.fit(paths, bounds={"gamma": (None, 0.9)}))
+
+
+def test_a_rung_that_the_full_solver_cannot_reach_is_not_lost(monkeypatch):
+    evaluate = Discounted.evaluate
+
+    def failing_near_one(self, point, *others):
+        if point.gamma > 0.95:
+            raise gl.ConvergenceError("too slow")
+        return evaluate(self, point, *others)
+
+    monkeypatch.setattr(Discounted, "evaluate", failing_near_one)
+    paths = district_paths().select(slice(40))
+    fit, simpler = (district_model(gamma=gamma).fit(paths) for gamma in ("estimate", 1.0))
+    assert fit.loglik == pytest.approx(simpler.loglik, abs=1e-3)
+    assert not fit.converged
+    assert "value function did not converge" in fit.warnings[0]
 
 
 def test_the_edge_is_followed_to_where_mu_g_runs_off(data):
