@@ -14,6 +14,7 @@ from glrl_fast.support.arrays import Flags
 
 END_SHARE = 0.3  # of the vertices, at each end of a ranking: no part is larger than the rest
 MOST_ROUNDS = 50  # of a flow, which takes about five. Cut short, it still gives a separator.
+STREET_LIKE = 0.25  # on flat networks, a separator's size squared is below this share of the edges
 FIRST_PART, LAST_PART, SEPARATOR = 0, 1, 2
 SCRATCH_PER_VERTEX = 12
 _FAR = 2**30
@@ -175,11 +176,13 @@ def _push(piece: Piece, flow: _Flow, n_seeking: int, budget: int) -> int:
 
 
 @subroutine
-def _cut(piece: Piece, rank: Pointer, scratch: Pointer, abandon: Flags, part_out: Pointer) -> float:
+def _cut(
+    piece: Piece, rank: Pointer, scratch: Pointer, abandon: Flags, part_out: Pointer
+) -> tuple[int, float]:
     """Part the sources (the first ranks) from the sinks (the last), by push and relabel.
 
-    The last part is what can still reach a free sink. Returns the separator's size over the
-    product of the parts' sizes.
+    The last part is what can still reach a free sink. Returns the separator's size, and that
+    over the product of the parts' sizes.
     """
     n, start, adjacent = piece
     held, holder, label = scratch, at(scratch, n), at(scratch, 2 * n)
@@ -213,29 +216,31 @@ def _cut(piece: Piece, rank: Pointer, scratch: Pointer, abandon: Flags, part_out
         part_out[vertex] = LAST_PART if label[vertex] < _FAR else part_out[vertex]
         n_last += part_out[vertex] == LAST_PART
         n_between += part_out[vertex] == SEPARATOR
-    return n_between / ((n_last + 1.0) * (n - n_last - n_between + 1.0))
+    return n_between, n_between / ((n_last + 1.0) * (n - n_last - n_between + 1.0))
 
 
 @subroutine
 def separate(piece: Piece, is_thorough: bool, scratch: Pointer, abandon: Flags) -> Pointer:
-    """Each vertex's part (n,), from the best ranking: by growth, along an axis, and if thorough
-    also along a second axis and both diagonals. It lies in scratch (SCRATCH_PER_VERTEX·n,).
+    """Each vertex's part (n,), which lies in scratch (SCRATCH_PER_VERTEX·n,).
+
+    A thorough search ranks along an axis, by growth, and along a second axis and both diagonals.
+    Otherwise the first ranking will do, and the second if the first gives a large separator.
     """
     n = piece.n
     rank, part, best_part = scratch, at(scratch, n), at(scratch, 2 * n)
     axes, rest, best = at(scratch, 3 * n), at(scratch, 5 * n), np.inf
     _find_axes(piece, 1 + is_thorough, rest, axes)
     for attempt in range(5 if is_thorough else 2):
-        if attempt == 0:
+        if attempt == 1:
             _rank_by_growth(piece, rest, rank)
         else:
-            along, across = ((1, 0), (0, 1), (1, 1), (1, -1))[attempt - 1]
+            along, across = ((1, 0), (0, 0), (0, 1), (1, 1), (1, -1))[attempt]
             for vertex in range(n):
                 rank[vertex] = along * axes[vertex] + across * axes[n + vertex]
             _rank_by_key(n, rest, rank)
-        score = _cut(piece, rank, rest, abandon, part)
+        size, score = _cut(piece, rank, rest, abandon, part)
         if score < best:
             best, best_part, part = score, part, best_part
-        if abandon[0]:
+        if abandon[0] or (not is_thorough and size * size < STREET_LIKE * piece.start[n]):
             break
     return best_part
