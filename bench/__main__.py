@@ -12,7 +12,7 @@ from typing import Any
 
 import llvmlite.binding
 
-from bench import against, studies, unseen
+from bench import against, family, studies, unseen
 from bench.workloads import TABLE
 from glrl_fast.engine.runtime.threads import default_threads
 from glrl_fast.support.files import atomic_path, write_text
@@ -28,10 +28,18 @@ STUDIES = {key: partial(studies.table_row, key) for key in TABLE} | {
     "startup": studies.startup,
     "machine": studies.machine_share,
     "scaling": studies.scaling,
+    "family-borlange": family.on_borlange,
+    "family-chicago": family.on_chicago,
+    "family-fit": family.whole_fit,
+    "family-growth": family.size_growth,
+    "kinds": family.kinds,
     "unseen": unseen.study,
 }
 NEED_DATA = {key for key, row in TABLE.items() if row.needs_data} | {
     "borlange-fit",
+    "family-borlange",
+    "family-chicago",
+    "family-fit",
     "startup",
     "unseen",
 }

@@ -33,11 +33,13 @@ def in_new_process(function: str, *arguments: Any, without: tuple[str, ...] = ()
     return json.loads(subprocess.check_output(command, cwd=ROOT, env=variables))
 
 
-def measure_job(workload: Any, whole_fit: bool, threads: int) -> dict[str, Any]:
+def measure_job(
+    workload: Any, whole_fit: bool, threads: int, evaluations: int = 1
+) -> dict[str, Any]:
     """Write a workload as CSV, and let a new process read it and evaluate or fit the model."""
     with tempfile.TemporaryDirectory() as folder:
         workload.export(Path(folder))
-        start = None if whole_fit else workload.theta.tolist()
+        start = None if whole_fit else [workload.theta.tolist()] * evaluations
         return in_new_process(
             "run_job", folder, workload.model()._specification.keywords(), start, threads
         )
@@ -50,7 +52,7 @@ def _peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def run_job(folder: str, specification: dict, theta: list | None, threads: int) -> dict[str, Any]:
+def run_job(folder: str, specification: dict, points: list | None, threads: int) -> dict[str, Any]:
     import glrl_fast as gl
     from glrl_fast.estimation.estimate import estimate
 
@@ -64,7 +66,7 @@ def run_job(folder: str, specification: dict, theta: list | None, threads: int) 
     likelihood = model.likelihood(paths, threads)
     marks.append(time.perf_counter())
     result: dict[str, Any] = {}
-    if theta is None:
+    if points is None:
         fit = estimate(likelihood._prepared, progress=False)
         result = {
             "optimising_seconds": fit.diagnostics.optimising_seconds,
@@ -75,7 +77,10 @@ def run_job(folder: str, specification: dict, theta: list | None, threads: int) 
             "std_errors": fit.std_errors().to_dict(),
         }
     else:
-        likelihood.value_and_gradient(theta)
+        for index, point in enumerate(points):
+            began = time.perf_counter()
+            likelihood.value_and_gradient([x * (1 + 0.003 * index) for x in point])
+            result["evaluation_seconds"] = time.perf_counter() - began  # the last
     return result | {
         "building_seconds": marks[1] - marks[0],
         "preparing_seconds": marks[2] - marks[1],

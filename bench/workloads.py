@@ -29,13 +29,18 @@ class Workload:
     fixed: dict[str, float] = field(default_factory=dict)
     demand: pd.DataFrame | None = None
     observed: gl.Paths | None = None
+    keywords: dict[str, Any] = field(default_factory=dict)  # of the model
 
     def plain(self) -> "Workload":
         return replace(self, local_utility={})
 
     def model(self, **settings: Any) -> gl.Model:
         return gl.Model(
-            self.network, self.global_utility, self.local_utility, self.fixed, **settings
+            self.network,
+            self.global_utility,
+            self.local_utility,
+            self.fixed,
+            **(self.keywords | settings),
         )
 
     @cached_property

@@ -11,13 +11,12 @@ import pandas as pd
 
 import glrl_fast as gl
 from glrl_fast import generated
-from glrl_fast.io.points import match
 
 
 def shifts(model: gl.Model, drawn: gl.Paths, spacing: float, noise: float, seed: int) -> pd.Series:
     """How far matching moves each estimate, in standard errors, and the share of exact paths."""
     true = gl.Paths.from_sequences(drawn.network, drawn.sequences())
-    matched = match(drawn.network, generated.gps_points(true, spacing, noise, seed), noise)
+    matched = gl.match(drawn.network, generated.gps_points(true, spacing, noise, seed), noise)
     wanted, found = (model.fit(paths, progress=False).table() for paths in (true, matched))
     result = (found["estimate"] - wanted["estimate"]) / wanted["std_error"]
     pairs = zip(matched.sequences(), true.select(matched.trips.index).sequences(), strict=True)

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from glrl_fast.engine.runtime import forking as _forking  # noqa: F401  (it sets hooks for fork)
 from glrl_fast.errors import ConvergenceError, GlrlWarning, InfeasibleError, InputError
 from glrl_fast.support.version import __version__ as __version__
 
@@ -15,6 +16,7 @@ _MODULE_OF = {
     "cross_validate": "model",
     "likelihood_ratio_test": "fit",
     "load_fit": "model",
+    "match": "io.points",
     "read_demand": "io",
     "read_network": "io",
     "read_paths": "io",
@@ -33,6 +35,7 @@ __all__ = [
     "cross_validate",
     "likelihood_ratio_test",
     "load_fit",
+    "match",
     "read_demand",
     "read_network",
     "read_paths",
@@ -42,6 +45,7 @@ __all__ = [
 if TYPE_CHECKING:
     from glrl_fast.fit import compare, likelihood_ratio_test
     from glrl_fast.io import read_demand, read_network, read_paths, read_triplets
+    from glrl_fast.io.points import match
     from glrl_fast.model import Model, cross_validate, load_fit
     from glrl_fast.network.network import Network
     from glrl_fast.trips.paths import Paths

@@ -38,7 +38,8 @@ class Reference:
 
     `global_utility` and `local_utility` broadcast to (n_links, n_links), so a vector is a utility
     of the link entered. `global_first` and `local_first` (n_links,) are those of choosing a first
-    link. `closed` lists nodes without through traffic and `banned` lists turns (k, a).
+    link. `closed` lists nodes without through traffic and `banned` lists turns (k, a). `spread`
+    (n_links,) is σ in the nested model.
 
     A destination is given as `stops`, the links that may stop: see `entering`.
     """
@@ -58,6 +59,7 @@ class Reference:
         mu_g=1.0,
         gamma=1.0,
         max_links=None,
+        spread=None,
     ):
         self.tail, self.head, self.n_links = np.array(tail), np.array(head), len(tail)
         self.is_turn = (self.head[:, None] == self.tail) & ~np.isin(self.head, closed)[:, None]
@@ -67,6 +69,8 @@ class Reference:
         self.local_utility, self.local_first = local_utility, local_first
         self.global_first = global_first
         self.mu, self.mu_g, self.gamma, self.max_links = mu, mu_g, gamma, max_links
+        self.is_nested = spread is not None
+        self.spread = np.ones(self.n_links) if spread is None else np.array(spread)
         self._solved = {}
 
     def entering(self, node):
@@ -85,6 +89,8 @@ class Reference:
                 for count in range(1, links_left + 1):
                     values = log_sum(self._planned(stops, values), axis=1) / self.mu_g
                     self._solved[key[0], count] = values
+            elif self.is_nested:
+                self._solved[key] = self._nested_values(stops)
             elif self.gamma < 1:
                 self._solved[key] = self._discounted_values(stops)
             else:
@@ -152,6 +158,24 @@ class Reference:
     def _planned(self, stops, values):
         return self._with_stop(self.mu_g * (self.global_utility + self.gamma * values), stops)
 
+    def _nested_values(self, stops):
+        """By plain iteration from −inf, which rises to V if there is one."""
+        values = np.full(self.n_links, -np.inf)
+        for _ in range(20_000):
+            planned = self._planned(stops, values) / self.spread[:, None]
+            values, old = self.spread * log_sum(planned, axis=1) / self.mu_g, values
+            if np.allclose(values, old, rtol=1e-15, atol=1e-14):
+                return values
+        raise AssertionError("the nested values did not converge")
+
+    def link_sizes(self, stops, first_link=None, origin=None):
+        """The expected flows of one traveller from a first link, or from an origin node."""
+        if origin is None:
+            first = 1.0 * (np.arange(self.n_links) == first_link)
+        else:
+            first = np.exp(self._log_first(origin, stops, None, self.local_first))
+        return np.linalg.solve(np.eye(self.n_links) - self.turn_probabilities(stops)[0].T, first)
+
     def _discounted_values(self, stops):
         reaching = np.isin(np.arange(self.n_links), stops)
         for _ in range(self.n_links):
@@ -173,7 +197,7 @@ class Reference:
         diverges = ahead == np.inf
         ahead = np.where(diverges, -np.inf, ahead)
         utilities = self.mu * (self.global_utility + local + self.gamma * ahead)
-        choices = log_logit(self._with_stop(utilities, stops, links))
+        choices = log_logit(self._with_stop(utilities, stops, links) / self.spread[links, None])
         return np.where(diverges[links, None], -np.inf, choices)
 
     def _log_first(self, origin, stops, limit, local_first):

@@ -1,29 +1,60 @@
 """What a solver is given and what it gives back: a model and its trips as arrays."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from glrl_fast.engine.design import Design
+from glrl_fast.engine.topology import GAP as GAP
 from glrl_fast.engine.topology import Topology
-from glrl_fast.support.arrays import Floats, Ints, owners, take_runs
+from glrl_fast.support.arrays import Flags, Floats, Ints, owners, take_runs
 
-GAP = -2  # in place of a turn: the links before this one were not seen
+TRIP_COLUMNS = "trip columns in global terms"  # a feature that has no keyword
 
 # attribute(link entered, turn or −1 at an origin, path), each an array
 MoveAttribute = Callable[[Ints, Ints, Ints], Floats]
 
 
+class Parts(NamedTuple):
+    """Each term's attribute is a sum of *parts*: a move's value × a traveller's, and perhaps × the
+    size of the link entered. The parts of global terms come first.
+    """
+
+    by_move: Floats  # (moves, parts); see `Topology.moves`
+    by_traveller: Floats  # (travellers, parts)
+    times_size: Flags  # (parts,)
+    term: Ints  # (parts,)
+    n_global: int
+    move_range: Floats  # (2, parts) the least and the greatest
+    traveller_range: Floats
+
+
+class Travellers(Protocol):
+    """The paths of a likelihood or the rows of a demand, whose attributes may differ."""
+
+    kind: Ints  # numbered from 0, and equal where the global attributes are
+    choose_first_link: bool
+
+    @property
+    def parts(self) -> Parts: ...
+
+    def design(self, row: int) -> Design:
+        """One traveller's global attributes."""
+
+
 class Problem(NamedTuple):
     topology: Topology
-    design: Design
+    design: Design  # without the terms that differ by trip
     features: frozenset[str]  # the keywords in use that not every solver handles
     follows_global: bool  # no local terms, μ = μG and γ = 1
     scales_vary: bool  # the gradient by μG and γ is wanted
     auxiliary_columns: Floats  # (A, links) the attributes of coefficients outside the utility
     term_names: Sequence[str]  # these two are for messages
     link_ids: Any
+    size_reference: Floats  # (K,) the coefficients at which link size is computed, or empty
+    travellers: Travellers | None = None
+    request: str = "auto"  # the user's solver=
 
 
 class Trips(NamedTuple):

@@ -8,7 +8,8 @@ import numpy as np
 from glrl_fast.engine.problem import Evaluation, Point, Problem, Trips
 from glrl_fast.engine.reachability import Journeys
 from glrl_fast.engine.runtime.memory import Workspace
-from glrl_fast.engine.values import ValueFunctions
+from glrl_fast.engine.topology import GAP
+from glrl_fast.engine.values import ValueSource
 from glrl_fast.support.arrays import Flags, Floats, owners, take_runs
 
 
@@ -53,9 +54,19 @@ class Solver(ABC):
     ) -> Evaluation:
         """Raises InfeasibleError where there is no value function."""
 
+    def null_log_likelihoods(self) -> Floats:
+        """For each path, with equal probability for every turn and for stopping where one may."""
+        topology, trips = self.problem.topology, self.trips
+        destination = np.repeat(trips.destination, np.diff(trips.start))
+        options = np.diff(topology.turn_start)[trips.link]
+        options += trips.may_stop(destination, trips.link, topology.n_links)
+        options[np.flatnonzero(trips.turn == GAP) - 1] = 1  # that choice was not seen
+        first_options = np.diff(trips.first_links(topology)[0])
+        return -np.add.reduceat(np.log(options), trips.start[:-1]) - np.log(first_options)
+
     @classmethod
     @abstractmethod
-    def value_functions(cls, problem: Problem, point: Point, usable: Flags) -> ValueFunctions:
+    def value_functions(cls, problem: Problem, point: Point, usable: Flags) -> ValueSource:
         """V for prediction, on the `usable` links."""
 
 

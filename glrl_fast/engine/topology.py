@@ -7,6 +7,8 @@ import numpy as np
 
 from glrl_fast.support.arrays import Flags, Ints, group_by, owners, starts_of, take_runs
 
+GAP = -2  # in place of a turn: the links before this one were not seen
+
 Derived = TypeVar("Derived")
 
 

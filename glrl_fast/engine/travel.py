@@ -1,9 +1,10 @@
 """What travellers do, given the value functions: probabilities, expected flows and random walks.
 
-p(a|k) ∝ exp(step(a|k) + r·log z(a))        p(stop|k) ∝ b_k        step = μ·(vG + vL)
+p(a|k) ∝ exp((step(a|k) + r·log z(a))/σ_k)        p(stop|k) ∝ b_k        step = μ·(vG + vL)
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +29,10 @@ _FULL, _UNCERTAIN, _CIRCLING = -1, -2, -3
 class Behaviour(NamedTuple):
     move_start: Ints  # (places + 1,); see `Topology.moves`
     move_link: Ints  # (moves,)
-    step: Floats  # (moves,)
+    step: Floats  # (moves,) without link size…
+    per_size: Floats  # …and what a size of 1 adds to it; or empty
     power: float  # r = γμ/μG
+    spread: Floats  # (links,) σ, or empty
 
 
 class Party(NamedTuple):
@@ -42,10 +45,31 @@ class Party(NamedTuple):
     origins: Ints  # places
     counts: Floats  # travellers from each
 
+    def chooser(self, values: Values) -> "Chooser":
+        return Chooser(self.behaviour, values, self.lane)
+
     def may_stop(self, n_links: int) -> Flags:
         flags = np.zeros(n_links, bool)
         flags[self.stop_links] = True
         return flags
+
+
+class Chooser(NamedTuple):
+    """A party as kernels take it."""
+
+    behaviour: Behaviour
+    values: Values
+    lane: int
+
+
+class Walks(NamedTuple):
+    origins: Ints  # (travellers,) places
+    may_stop: Flags  # (links,)
+    max_links: int
+    longest: int  # a path beyond this many links is circling
+    lengths_out: Ints  # (travellers,)
+    links_out: Ints
+    probability: Floats  # scratch for one place's moves
 
 
 class Uncertain(Exception):
@@ -58,17 +82,21 @@ class Circling(Exception):
 
 @subroutine
 def _choose(
-    behaviour: Behaviour, values: Values, lane: int, remaining: int, place: int, may_stop: bool,
-    probability_out: Floats,
-) -> float:  # fmt: skip
+    chooser: Chooser, remaining: int, place: int, may_stop: bool, probability_out: Floats
+) -> float:
     """Write the probabilities of a place's moves and return that of stopping; NaN if uncertain."""
+    behaviour, values, lane = chooser
     first, count = behaviour.move_start[place], behaviour.move_start[place + 1]
     count, stage = count - first, min(remaining, len(values.z) - 1)
+    spread = behaviour.spread[place] if place < len(behaviour.spread) else 1.0
     largest, doubt = 0.0 if may_stop else -math.inf, -math.inf
     for i in range(count):
-        z = values.z[stage, values.row[behaviour.move_link[first + i]] * LANES + lane]
-        log_z, step = z if values.in_logs else math.log(z), behaviour.step[first + i]
-        probability_out[i] = step + behaviour.power * log_z
+        cell = values.row[behaviour.move_link[first + i]] * LANES + lane
+        z, step = values.z[stage, cell], behaviour.step[first + i]
+        log_z = z if values.in_logs else math.log(z)
+        if len(values.size):
+            step += behaviour.per_size[first + i] * values.size[cell]
+        probability_out[i] = (step + behaviour.power * log_z) / spread
         largest = max(largest, probability_out[i])
         if log_z < values.log_error + 35.0:
             doubt = max(doubt, step + behaviour.power * (values.log_error + 36.0))
@@ -87,16 +115,17 @@ def _choose(
 
 @kernel
 def _choose_all(
-    behaviour: Behaviour, values: Values, lane: int, remaining: int, places: Ints, may_stop: Flags,
-    move_out: Floats, stop_out: Floats,
-) -> None:  # fmt: skip
-    done = 0
-    for i in range(len(places)):
-        place = places[i]
-        stop_out[i] = _choose(
-            behaviour, values, lane, remaining, place, may_stop[i], move_out[done:]
-        )
-        done += behaviour.move_start[place + 1] - behaviour.move_start[place]
+    chooser: Chooser,
+    remaining: int,
+    places: Ints,
+    may_stop: Flags,
+    move_out: Floats,
+    stop_out: Floats,
+) -> None:
+    done, move_start = 0, chooser.behaviour.move_start
+    for i, place in enumerate(places):
+        stop_out[i] = _choose(chooser, remaining, place, may_stop[i], move_out[done:])
+        done += move_start[place + 1] - move_start[place]
 
 
 def turn_probabilities(
@@ -105,7 +134,7 @@ def turn_probabilities(
     """(by turn, of stopping by link). Where it is uncertain, these are 0 and NaN."""
     move, stop = np.empty(topology.n_turns), np.empty(topology.n_links)
     links, may_stop = np.arange(topology.n_links), party.may_stop(topology.n_links)
-    _choose_all(party.behaviour, values, party.lane, remaining, links, may_stop, move, stop)
+    _choose_all(party.chooser(values), remaining, links, may_stop, move, stop)
     return move, stop
 
 
@@ -114,10 +143,19 @@ def departures(party: Party, values: Values) -> tuple[Ints, Floats]:
     behaviour, origins = party.behaviour, party.origins
     start, links = take_runs(behaviour.move_start, behaviour.move_link, origins)
     share, stop, never = np.empty(len(links)), np.empty(len(origins)), np.zeros(len(origins), bool)
-    _choose_all(behaviour, values, party.lane, party.max_links, origins, never, share, stop)
+    _choose_all(party.chooser(values), party.max_links, origins, never, share, stop)
     if np.isnan(stop).any():
         raise Uncertain(np.isnan(stop))
     return links, share * np.repeat(party.counts, np.diff(start))
+
+
+def all_departures(parties: Iterable[Party], values: Values) -> Floats:
+    """Their flows on first links, laid out as one stage of z."""
+    first = np.zeros(values.z.shape[1])
+    for party in parties:
+        links, flows = departures(party, values)
+        np.add.at(first, values.row[links] * LANES + party.lane, flows)
+    return first
 
 
 def party_flows(
@@ -174,19 +212,16 @@ def busiest(passes: Floats | Ints) -> Ints:
 
 @allocating_kernel
 def _walk(
-    behaviour: Behaviour, values: Values, lane: int, max_links: int, origins: Ints, may_stop: Flags,
-    longest: int, random: np.random.Generator, abandon: Flags,
-    probability: Floats, lengths_out: Ints, links_out: Ints,
-) -> tuple[int, int]:  # fmt: skip
+    chooser: Chooser, walks: Walks, random: np.random.Generator, abandon: Flags
+) -> tuple[int, int]:
     """One path from each origin. Returns (0 or what went wrong, the links written)."""
-    count = 0
+    origins, may_stop, max_links, longest, lengths_out, links_out, probability = walks
+    behaviour, count = chooser.behaviour, 0
     for trip in range(len(origins)):
         place, length = origins[trip], 0
         while not abandon[0]:
             stops_here = length > 0 and may_stop[place]
-            stop = _choose(
-                behaviour, values, lane, max_links - length, place, stops_here, probability
-            )
+            stop = _choose(chooser, max_links - length, place, stops_here, probability)
             if math.isnan(stop):
                 return _UNCERTAIN, count
             draw, chosen, first = random.random() - stop, -1, behaviour.move_start[place]
@@ -220,11 +255,10 @@ def walk(topology: Topology, party: Party, values: Values, seed: list[int]) -> t
             8.0 * room, f"Paths of {room:,} links in all", "Simulate fewer trips at once."
         )
         links = np.empty(room, np.int32)
-        status, count = _walk(
-            party.behaviour, values, party.lane, party.max_links, origins,
-            party.may_stop(topology.n_links), longest, np.random.default_rng(seed),
-            threads.abandon_flag(), np.empty(topology.n_links), lengths, links,
-        )  # fmt: skip
+        may_stop, scratch = party.may_stop(topology.n_links), np.empty(topology.n_links)
+        walks = Walks(origins, may_stop, party.max_links, longest, lengths, links, scratch)
+        random = np.random.default_rng(seed)
+        status, count = _walk(party.chooser(values), walks, random, threads.abandon_flag())
         if status == _UNCERTAIN:
             raise Uncertain
         if status == _CIRCLING:

@@ -1,6 +1,5 @@
 """Value functions on every link, for prediction."""
 
-import threading
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,38 +21,65 @@ class Values(NamedTuple):
     row: Ints
     in_logs: bool
     log_error: float  # the logarithm of what underflow may have cost z
+    size: Floats = np.empty(0)  # link size, laid out as one stage of z; or empty
 
 
-class ValueFunctions(ABC):
+class BlockValues(ABC):
+    """What solves one block."""
+
+    @abstractmethod
+    def block(self, stops: Stops, max_links: int, in_logs: bool) -> Values | None:
+        """max_links is 0 for no limit. None if it must be done in logs."""
+
+    def global_flows(self, parties: Any, values: Values) -> Floats | None:
+        """A short cut, if there is one, to the flows (rows, LANES) of those who have the global
+        probabilities.
+        """
+        return None
+
+
+class ValueSource(ABC):
+    """A solver's value functions at one point, for the rows of a demand."""
+
+    spread: Floats | None = None  # (links,) σ, unless it is 1
+
+    def cases(self, origins: Ints) -> tuple[Ints, Ints]:
+        """(group, case) of each row, from its origin's place. Rows share a block only within a
+        group, and a lane only within a case and a destination.
+        """
+        return np.zeros_like(origins), np.zeros_like(origins)
+
+    @abstractmethod
+    def for_lanes(self, travellers: Ints, origins: Ints) -> BlockValues:
+        """For a block, given one row and its origin's place from each lane."""
+
+    def require_memory(self, max_links: int, threads: int) -> None:  # noqa: B027
+        """Refuse blocks that would not fit."""
+
+
+class ValueFunctions(ValueSource, BlockValues):
     """Solves blocks of destinations for one global utility. Safe to share between threads."""
 
     def __init__(self, topology: Topology, utility: Utility, gamma: float) -> None:
         self.topology, self.utility, self.gamma = topology, utility, gamma
         self._kept: dict[tuple, Values | None] = {}
-        self._lock = threading.Lock()
 
     @abstractmethod
     def solve(self, stops: Stops, max_links: int, in_logs: bool) -> Values | None:
-        """For a single block; max_links is 0 for no limit. None if it must be done in logs."""
+        """As `block`, which keeps its results."""
 
-    def require_memory(self, max_links: int, threads: int) -> None:  # noqa: B027
-        """Refuse blocks that would not fit."""
-
-    def global_flows(self, parties: Any, values: Values) -> Floats | None:
-        """A short cut, if there is one, to the flows of those with the global probabilities."""
-        return None
+    def for_lanes(self, travellers: Ints, origins: Ints) -> BlockValues:
+        return self
 
     def block(self, stops: Stops, max_links: int, in_logs: bool) -> Values | None:
-        """`solve`, or its earlier result."""
         key = (stops.link.tobytes(), stops.lane.tobytes(), max_links, in_logs)
         if key in self._kept:
             return self._kept[key]
         with np.errstate(all="ignore"):
             values = self.solve(stops, max_links, in_logs)
-        with self._lock:
-            kept = [each.z.size for each in (values, *self._kept.values()) if each is not None]
-            if sum(kept) <= KEPT_FLOATS:
-                self._kept[key] = values
+        kept = [each.z.size for each in (values, *self._kept.copy().values()) if each is not None]
+        if sum(kept) <= KEPT_FLOATS:  # threads that race may each keep one block too many
+            self._kept[key] = values
         return values
 
 

@@ -27,22 +27,37 @@ class Choice:
     def __repr__(self) -> str:
         return f"<Choice at {self.params.to_dict()}>"
 
-    def values(self, destination: Any, kind: str = "node") -> pd.Series:
+    def values(
+        self,
+        destination: Any,
+        kind: str = "node",
+        trip: Mapping[str, Any] | None = None,
+        origin: Any = None,
+        origin_kind: str = "node",
+    ) -> pd.Series:
         """V by link id; −inf on links that cannot reach the destination, a node or a link.
 
-        In a prism, this is V at the start of a path.
+        `trip` gives the trip columns that the terms use. Link size also needs the `origin`, a node
+        or a first link. In a prism, this is V at the start of a path.
         """
-        return tables.values(self._predictor, destination, kind)
+        question = tables.Question(destination, kind, trip, origin, origin_kind)
+        return tables.values(self._predictor, question)
 
     def probabilities(
-        self, destination: Any, kind: str = "node", trip: Mapping[str, Any] | None = None
+        self,
+        destination: Any,
+        kind: str = "node",
+        trip: Mapping[str, Any] | None = None,
+        origin: Any = None,
+        origin_kind: str = "node",
     ) -> pd.DataFrame:
         """A row per turn, then per stop: from_link, to_link (None for a stop), stop, probability.
 
-        `trip` gives the trip columns that local terms use. Turns from links that cannot reach the
-        destination have probability 0. In a prism, these hold on the first link of a path.
+        The arguments are those of `values`. Turns from links that cannot reach the destination have
+        probability 0. In a prism, these hold on the first link of a path.
         """
-        return tables.probabilities(self._predictor, destination, kind, trip)
+        question = tables.Question(destination, kind, trip, origin, origin_kind)
+        return tables.probabilities(self._predictor, question)
 
     def path_probabilities(self, paths: Paths) -> Floats:
         """In the order of the paths. For long paths, `likelihood.per_path` gives logarithms."""

@@ -1,7 +1,7 @@
 """Sending a demand over the network, a block of destinations at a time."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,13 @@ from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.memory import Workspace, require_memory
 from glrl_fast.engine.runtime.simd import LANES
 from glrl_fast.engine.travel import Party
-from glrl_fast.engine.values import Values
+from glrl_fast.engine.values import BlockValues, Values
 from glrl_fast.errors import InfeasibleError, InputError, first_few, warn
 from glrl_fast.prediction.demand import Demand, name_pairs, stop_links
+from glrl_fast.prediction.population import Population
 from glrl_fast.prediction.predictor import Predictor
-from glrl_fast.specification.preparation import trip_kinds
 from glrl_fast.support import arguments
-from glrl_fast.support.arrays import Floats, Ints, expand, group_by, owners, starts_of
+from glrl_fast.support.arrays import Floats, Ints, expand, owners, starts_of
 from glrl_fast.trips.paths import Paths
 
 MOST_SHARES = 16  # flows are summed in this many fixed parts, whatever the number of threads
@@ -35,54 +35,66 @@ class Loader:
     def __init__(self, predictor: Predictor, demand: Demand, counts: Floats) -> None:
         self.predictor, self.demand, self.counts = predictor, demand, counts
         self.network, self.topology = predictor.model.network, predictor.model.network._topology
-        self.functions = predictor.value_functions(demand.usable)
-        self.destinations, destination = np.unique(demand.destination, return_inverse=True)
-        self.limits = predictor.max_links(self.destinations, demand.destination_kind)
-        self.functions.require_memory(int(self.limits.max()), predictor.threads)
+        from_nodes = demand.origin_kind == "node"
+        self.population = Population(predictor, demand.table, from_nodes, demand.usable)
+        self.places = self.topology.n_links + demand.origin
+        group, case = self.population.source.cases(self.places)
+        self.rows = np.lexsort([case, demand.destination, group])  # lane by lane
+        changes = [
+            np.diff(key[self.rows], prepend=-1) != 0 for key in (group, demand.destination, case)
+        ]
+        first_rows = np.flatnonzero(np.any(changes, axis=0))
+        self.row_start, self.leaders = np.append(first_rows, len(self.rows)), self.rows[first_rows]
+        group_start = np.append(np.flatnonzero(changes[0][first_rows]), len(first_rows))
+        self.blocks = [
+            np.arange(first, min(first + LANES, end))
+            for begin, end in pairwise(group_start)
+            for first in range(begin, end, LANES)
+        ]
+        destinations = demand.destination[self.leaders]
+        self.limits = predictor.max_links(destinations, demand.destination_kind)
+        self.population.source.require_memory(int(self.limits.max()), predictor.threads)
         self.stop_start, self.stop_link = stop_links(
-            self.network, self.destinations, demand.destination_kind
+            self.network, destinations, demand.destination_kind
         )
-        self.row_start, self.rows = group_by(destination, len(self.destinations))
-        self.n_blocks = -(-len(self.destinations) // LANES)
-        self.kind = trip_kinds(predictor.model, demand.table)
-        self._first_of_kind = np.unique(self.kind, return_index=True)[1]
-        self._model = predictor.model.for_trips()
         self.remedy = (
             "Add a link constant ('1') or a U-turn term, make the global utilities more negative, "
             "or set max_links."
             if predictor.follows_global
             else "Weaken the local attractions, raise gamma, or set max_links."
         )
-        self._behaviour = lru_cache(maxsize=8)(self._build_behaviour)
-        self._behaviour(0)  # bad attributes are refused before any thread starts
-
-    def _build_behaviour(self, kind: int) -> travel.Behaviour:
-        from_nodes = self.demand.origin_kind == "node"
-        return self.predictor.behaviour(
-            self._model, from_nodes, self.demand.table, self._first_of_kind[kind]
-        )
 
     def _loads(self, members: Ints) -> Any:
         for lane, index in enumerate(members):
             stops = self.stop_link[self.stop_start[index] : self.stop_start[index + 1]]
             rows = self.rows[self.row_start[index] : self.row_start[index + 1]]
-            for kind in np.unique(self.kind[rows]).tolist():
-                own = rows[self.kind[rows] == kind]
-                origins = self.topology.n_links + self.demand.origin[own]
+            for kind in np.unique(self.population.kind[rows]).tolist():
+                own = rows[self.population.kind[rows] == kind]
+                origins = self.places[own]
                 limit = int(self.limits[index]) or travel.UNLIMITED
                 yield Load(
-                    Party(self._behaviour(kind), lane, stops, limit, origins, self.counts[own]), own
+                    Party(
+                        self.population.behaviour(kind),
+                        lane,
+                        stops,
+                        limit,
+                        origins,
+                        self.counts[own],
+                    ),
+                    own,
                 )
 
-    def on_block(self, block: int, use: Callable[[Any, Values], Any]) -> Any:
-        """use(loads, values), again in logs if it meets an underflow."""
-        members = np.arange(block * LANES, min((block + 1) * LANES, len(self.destinations)))
+    def on_block(self, block: int, use: Callable[[Any, BlockValues, Values], Any]) -> Any:
+        """use(loads, functions, values), again in logs if it meets an underflow."""
+        members = self.blocks[block]
+        leaders = self.leaders[members]
+        functions = self.population.source.for_lanes(leaders, self.places[leaders])
         stops = Stops.of(self.stop_start, self.stop_link, members)
         for in_logs in (False, True):
-            values = self.functions.block(stops, int(self.limits[members].max()), in_logs)
+            values = functions.block(stops, int(self.limits[members].max()), in_logs)
             try:
                 if values is not None:
-                    return use(self._loads(members), values)
+                    return use(self._loads(members), functions, values)
             except travel.Uncertain:
                 continue
         for party, rows in self._loads(members):
@@ -109,10 +121,6 @@ class Loader:
             where = self.describe_circling(rows, circling.args[0])
             raise InfeasibleError(f"{where}, and all but never arrive. {self.remedy}") from None
 
-    def circles(self, flows: Floats, travellers: float) -> bool:
-        """Whether these flows (links,) are too many for travellers who head for somewhere."""
-        return bool(flows.max() > MANY_PASSES * travellers)
-
 
 def expected_flows(predictor: Predictor, demand: Demand) -> pd.Series:
     topology, ids = predictor.model.network._topology, predictor.model.network.link_ids
@@ -121,30 +129,33 @@ def expected_flows(predictor: Predictor, demand: Demand) -> pd.Series:
     loader, circling = Loader(predictor, demand, demand.flow), list[str]()
     cut_short: set[str] = set()
 
-    def load_block(loads: Any, values: Values) -> Floats:
+    def load_block(loads: Any, functions: BlockValues, values: Values) -> Floats:
         if predictor.follows_global:
             loads = list(loads)
-            flows = loader.functions.global_flows((load.party for load in loads), values)
-            travellers = sum(load.party.counts.sum() for load in loads)
+            by_lane = functions.global_flows((load.party for load in loads), values)
+            lanes, counts = zip(
+                *((party.lane, party.counts.sum()) for party, _ in loads), strict=True
+            )
+            most = MANY_PASSES * np.bincount(lanes, counts, LANES)
             # Where they circle, the slow way below says who does.
-            if flows is not None and not loader.circles(flows, travellers):
-                return flows
+            if by_lane is not None and not (by_lane > most).any():
+                return by_lane.sum(axis=1)[values.row]
         total, workspace = np.zeros(topology.n_links), Workspace(1)
         for party, rows in loads:
             flows, is_cut = loader.or_circling(rows, travel.party_flows, party, values, workspace)
             if is_cut:
                 cut_short.add(str(demand.table["destination"].iloc[rows[0]]))
-            if loader.circles(flows, party.counts.sum()):
+            if flows.max() > MANY_PASSES * party.counts.sum():
                 length = flows.sum() / party.counts.sum()
                 where = loader.describe_circling(rows, travel.busiest(flows))
                 circling.append(f"{where}: their trips average {length:,.0f} links.")
             total += flows
         return total
 
-    shares = np.zeros((min(MOST_SHARES, loader.n_blocks), topology.n_links))
+    shares = np.zeros((min(MOST_SHARES, len(loader.blocks)), topology.n_links))
 
     def load_share(share: int, worker: int) -> None:
-        for block in range(share, loader.n_blocks, len(shares)):
+        for block in range(share, len(loader.blocks), len(shares)):
             if not threads.abandon_flag()[0]:
                 shares[share] += loader.on_block(block, load_block)
 
@@ -181,9 +192,9 @@ def simulate(predictor: Predictor, demand: Demand, seed: int) -> Paths:
     )
     loader, n_trips = Loader(predictor, demand, counts), counts.astype(np.int64)
     first_trip = starts_of(n_trips)
-    walked: list[Any] = [None] * loader.n_blocks
+    walked: list[Any] = [None] * len(loader.blocks)
 
-    def walk_block(loads: Any, values: Values) -> list[tuple[Ints, ...]]:
+    def walk_block(loads: Any, functions: BlockValues, values: Values) -> list[tuple[Ints, ...]]:
         return [
             (
                 expand(first_trip[rows], n_trips[rows]),
@@ -196,7 +207,7 @@ def simulate(predictor: Predictor, demand: Demand, seed: int) -> Paths:
         walked[block] = loader.on_block(block, walk_block)
 
     with predictor.explained(demand.usable):
-        threads.run(run_block, loader.n_blocks, predictor.threads, long=True)
+        threads.run(run_block, len(loader.blocks), predictor.threads, long=True)
     parts = (part for block in walked for part in block)
     trip, lengths, links = (np.concatenate(column) for column in zip(*parts, strict=True))
     order = np.argsort(trip)  # back to the order of the demand

@@ -7,15 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrl_fast.engine import travel
-from glrl_fast.engine.observations import Stops
-from glrl_fast.engine.reachability import Journeys
 from glrl_fast.engine.runtime.memory import Workspace
-from glrl_fast.engine.runtime.threads import ThreadCount, run
-from glrl_fast.engine.values import ValueFunctions, Values
+from glrl_fast.engine.runtime.threads import ThreadCount
 from glrl_fast.errors import InfeasibleError, InputError, first_few
 from glrl_fast.prediction import cycles
-from glrl_fast.prediction.demand import ENDS, locate, stop_links
 from glrl_fast.specification import preparation
 from glrl_fast.specification.model import Specification
 from glrl_fast.support import arguments
@@ -48,6 +43,11 @@ class Predictor:
         theta = [
             arguments.number(given[name], repr(name), *ranges.get(name, ())) for name in model.names
         ]
+        if model.link_size == "fitted":
+            raise InputError(
+                'link_size="fitted" needs paths. Predict from a fit, or give the reference '
+                "coefficients by term."
+            )
         self.model, self.params = model, pd.Series(theta, model.names, float)
         self.threads = ThreadCount(threads)
         self.point = model.point(np.array(theta))
@@ -57,21 +57,6 @@ class Predictor:
     def follows_global(self) -> bool:
         point, local = self.point, self.point.coefficients[len(self.model.global_utility) :]
         return point.mu == point.mu_g and point.gamma == 1.0 and not local.any()
-
-    def behaviour(
-        self, model: Specification, from_nodes: bool, trips: pd.DataFrame, row: int
-    ) -> travel.Behaviour:
-        """The step utilities of the traveller in one row of `trips`."""
-        topology, point = model.network._topology, self.point
-        move_start, move_link = topology.moves(from_nodes)
-        link = move_link if from_nodes else move_link[: topology.n_turns]
-        turn, step = np.arange(len(link)), np.zeros(len(move_link))
-        turn[topology.n_turns :] = -1
-        for attribute, beta in zip(model.attributes, point.coefficients, strict=True):
-            step[: len(link)] += (
-                point.mu * beta * attribute.on_moves(link, turn, trips, np.full(len(link), row))
-            )
-        return travel.Behaviour(move_start, move_link, step, point.gamma * point.mu / point.mu_g)
 
     def max_links(self, destinations: Ints, kind: str) -> Ints:
         """The most links in a path to each destination; 0 for no limit."""
@@ -86,27 +71,6 @@ class Predictor:
                 f"none for {first_few(missing, len(missing))}. Give max_links a number."
             )
         return np.array([known[id_] for id_ in ids])
-
-    def value_functions(self, usable: Flags) -> ValueFunctions:
-        return self.model.solver.value_functions(self.model.problem, self.point, usable)
-
-    def solve_for(self, destination: Any, kind: str) -> tuple[Ints, int, Values]:
-        """(stop links, the most links, log z on every link in lane 0)."""
-        network, topology = self.model.network, self.model.network._topology
-        index = locate(network, [destination], arguments.one_of(kind, "kind", ENDS), "destination")
-        start, links = stop_links(network, index, kind)
-        anywhere = np.array([0, topology.n_links]), np.arange(topology.n_links)
-        usable = Journeys(topology, anywhere, (start, links)).usable_links()
-        functions = self.value_functions(usable)
-        limit = int(self.max_links(index, kind)[0])
-        functions.require_memory(limit, 1)
-        stops, solved = Stops.of(start, links, np.zeros(1, int)), list[Values | None]()
-        with self.explained(usable):
-            # Every link is wanted here, so the far ones must not underflow.
-            run(lambda *_: solved.append(functions.block(stops, limit, True)), 1, 1, long=True)
-            if (values := solved[0]) is None or not (values.z < np.inf).all():
-                raise InfeasibleError
-        return links, limit or travel.UNLIMITED, values
 
     def log_probabilities(self, paths: Paths) -> Floats:
         preparation.check_paths(self.model, paths)

@@ -1,29 +1,90 @@
 """One destination's values and probabilities, by the user's ids."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glrl_fast.engine import travel
+from glrl_fast.engine.observations import Stops
+from glrl_fast.engine.reachability import Journeys
 from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.engine.runtime.threads import run
+from glrl_fast.engine.values import Values
+from glrl_fast.errors import InfeasibleError, InputError
+from glrl_fast.prediction.demand import ENDS, Demand, locate, stop_links
+from glrl_fast.prediction.population import Population
 from glrl_fast.prediction.predictor import Predictor
 from glrl_fast.support import arguments
+from glrl_fast.support.arrays import Ints
 
 
-def values(predictor: Predictor, destination: Any, kind: str) -> pd.Series:
-    _, _, solved = predictor.solve_for(destination, kind)
+class Question(NamedTuple):
+    """The arguments of `Choice.values` and `Choice.probabilities`."""
+
+    destination: Any
+    kind: str
+    trip: Any
+    origin: Any
+    origin_kind: str
+
+
+def _solve(
+    predictor: Predictor, question: Question, with_local: bool
+) -> tuple[travel.Party, Values]:
+    """Travellers in lane 0, and log z on every link."""
+    network, topology = predictor.model.network, predictor.model.network._topology
+    kind = arguments.one_of(question.kind, "kind", ENDS)
+    index = locate(network, [question.destination], kind, "destination")
+    start, links = stop_links(network, index, kind)
+    anywhere = np.array([0, topology.n_links]), np.arange(topology.n_links)
+    usable = Journeys(topology, anywhere, (start, links)).usable_links()
+    trips = pd.DataFrame([arguments.by_name(question.trip, "trip")])
+    origin, from_node = _origin(predictor, question)
+    population = Population(predictor, trips, from_node, usable, with_local)
+    limit = int(predictor.max_links(index, kind)[0])
+    population.source.require_memory(limit, 1)
+    first = np.zeros(1, np.int64)
+    functions = population.source.for_lanes(first, topology.n_links + origin)
+    stops, solved = Stops.of(start, links, first), list[Values | None]()
+    with predictor.explained(usable):
+        # Every link is wanted here, so the far ones must not underflow.
+        run(lambda *_: solved.append(functions.block(stops, limit, True)), 1, 1, long=True)
+        if (values := solved[0]) is None or not (values.z < np.inf).all():
+            raise InfeasibleError
+    behaviour = population.behaviour(0)
+    return travel.Party(
+        behaviour, 0, links, limit or travel.UNLIMITED, first[:0], np.empty(0)
+    ), values
+
+
+def _origin(predictor: Predictor, question: Question) -> tuple[Ints, bool]:
+    """(its number, whether it is a node). Only link size depends on it."""
+    if not predictor.model.size_terms:
+        return np.zeros(1, np.int64), False
+    if question.origin is None:
+        raise InputError("With link size, V differs by origin too. Give origin=, a node id.")
+    journey = {"origin": [question.origin], "destination": [question.destination], "flow": [1]}
+    network = predictor.model.network
+    demand = Demand.of(network, journey, question.origin_kind, question.kind)
+    if not len(demand.origin):
+        raise InputError(
+            "The origin is the destination. Give a first link, with origin_kind='link'."
+        )
+    return demand.origin, question.origin_kind == "node"
+
+
+def values(predictor: Predictor, question: Question) -> pd.Series:
+    solved = _solve(predictor, question, with_local=False)[1]
     log_z = solved.z[-1, solved.row * LANES]
     return pd.Series(log_z / predictor.point.mu_g, predictor.model.network.link_ids, name="value")
 
 
-def probabilities(predictor: Predictor, destination: Any, kind: str, trip: Any) -> pd.DataFrame:
+def probabilities(predictor: Predictor, question: Question) -> pd.DataFrame:
     network, topology = predictor.model.network, predictor.model.network._topology
-    trips = pd.DataFrame([arguments.by_name(trip, "trip")])
-    behaviour = predictor.behaviour(predictor.model.for_trips(), False, trips, 0)
-    stops, limit, solved = predictor.solve_for(destination, kind)
-    party = travel.Party(behaviour, 0, stops, limit, np.empty(0, np.int64), np.empty(0))
-    move, stop = travel.turn_probabilities(topology, party, solved, limit - 1)
+    party, solved = _solve(predictor, question, with_local=True)
+    stops = party.stop_links
+    move, stop = travel.turn_probabilities(topology, party, solved, party.max_links - 1)
     entered = network.link_ids[topology.turn_to].tolist() + [None] * len(stops)
     return pd.DataFrame(
         {

@@ -10,7 +10,6 @@ from glrl_fast.estimation.estimates import Estimates
 from glrl_fast.network.network import Network
 from glrl_fast.report.journeys import choice_of, journeys_of
 from glrl_fast.specification.attributes import Attribute
-from glrl_fast.specification.expressions import parse
 from glrl_fast.specification.model import Specification
 from glrl_fast.support.arrays import Floats, owners, starts_of
 from glrl_fast.support.columns import plain
@@ -81,12 +80,7 @@ def percentiles(paths: Paths, lengths: Floats) -> Floats:
 
 def attributes(model: Specification) -> list[Attribute]:
     """Of the utility's terms, except link size, which no table of moves holds."""
-    return [
-        attribute
-        for attribute in model.attributes
-        if model.link_size is None
-        or "link_size" not in parse(model.expressions[attribute.name]).columns()
-    ]
+    return [each for each in model.attributes if each.name not in model.size_terms]
 
 
 def compare(fit: Estimates, paths: Paths, flows: Floats, simulated: Simulated) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """A model as plain data: its keywords, checked, and its attributes on a network."""
 
+import difflib
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -8,10 +9,13 @@ import numpy as np
 
 from glrl_fast.engine import solvers
 from glrl_fast.engine.design import Design
-from glrl_fast.engine.problem import Point, Problem
+from glrl_fast.engine.problem import TRIP_COLUMNS, Point, Problem
 from glrl_fast.errors import InputError, suggest
-from glrl_fast.network.network import Network
+from glrl_fast.network.network import ANGLE_COLUMNS, Network
+from glrl_fast.specification import link_size
 from glrl_fast.specification.attributes import Attribute
+from glrl_fast.specification.entered import on_links_entered
+from glrl_fast.specification.link_size import SizeFactor
 from glrl_fast.support import arguments
 from glrl_fast.support.arrays import Floats
 
@@ -81,20 +85,48 @@ class Specification:
             for text, value in arguments.by_name(normalisers, "normalisers").items()
         }
         self.attributes = [
-            Attribute(name, text, network, self.normalisers, name in self.local_utility)
+            self._attribute(name, text)
             for name, text in (self.global_utility | self.local_utility).items()
         ]
+        self.size_terms = [each.name for each in self.attributes if isinstance(each, SizeFactor)]
+        self.size_reference = link_size.reference(
+            self.link_size, self.global_utility, self.terms, self.size_terms, self.fixed
+        )
         self.auxiliary_columns = np.array(
             [
-                Attribute(name, text, network, self.normalisers, False).on_links()
+                on_links_entered(
+                    Attribute(name, text, network, self.normalisers, False), network._topology
+                )
                 for name, text in list(self.expressions.items())[len(self.terms) :]
             ]
         ).reshape(-1, network._topology.n_links)
-        self.features = frozenset(
-            name for name, unused in FEATURES.items() if getattr(self, name) not in unused
-        )
+        in_use = {name for name, unused in FEATURES.items() if getattr(self, name) not in unused}
+        self.features = frozenset(in_use | ({TRIP_COLUMNS} if self.global_trip_columns else set()))
+        if self.groups["unseen"] and (self.local_utility or self.mu_g != self.mu):
+            raise InputError(
+                "unseen={…} needs plain recursive logit: no local_utility, and mu_g equal to mu. "
+                'Leave those out, or use unseen="skip", which suits every model.'
+            )
         # Any solver that handles the keywords predicts alike, whichever the trips will allow.
         self.solver = solvers.handling(self.features)[0]
+
+    def _attribute(self, name: str, text: str) -> Attribute:
+        attribute = Attribute(name, text, self.network, self.normalisers, allow_trip_columns=True)
+        is_global, known = name in self.global_utility, self.network._column_names
+        if link_size.NAME in attribute.columns and self.link_size is not None:
+            return SizeFactor(attribute)
+        if link_size.NAME in attribute.trip_columns and is_global:
+            raise link_size.no_keyword(name)
+        for column in attribute.trip_columns if is_global else []:
+            if column in ANGLE_COLUMNS:
+                attribute._require_of_network(column)
+            # Alone, and all but a network's name, it is far likelier a slip than a trip column.
+            if text.strip() == column and difflib.get_close_matches(column, known):
+                raise InputError(
+                    f"Term {name!r}: The network has no column {column!r}. "
+                    f"{suggest(column, known)} For a column of the trips, write '1 * {column}'."
+                )
+        return attribute
 
     def _check_names(self) -> None:
         if not 1 <= len(self.terms) <= MOST_TERMS:
@@ -142,10 +174,15 @@ class Specification:
         return list(dict.fromkeys(c for each in self.attributes for c in each.trip_columns))
 
     @property
+    def global_trip_columns(self) -> list[str]:
+        known = self.attributes[: len(self.global_utility)]
+        return list(dict.fromkeys(column for each in known for column in each.trip_columns))
+
+    @property
     def traits(self) -> list[str]:
         """Its features in words, for a title."""
         return [
-            words.format(getattr(self, name))
+            words.format(getattr(self, name, ""))
             for name, words in self.solver.handles.items()
             if name in self.features
         ]
@@ -154,33 +191,14 @@ class Specification:
     def problem(self) -> Problem:
         return Problem(
             topology=self.network._topology,
-            design=self._design(),
+            design=design_of(self, self.attributes[: len(self.global_utility)]),
             features=self.features,
             follows_global=not self.local_utility and self.mu_g == self.mu and self.gamma == 1.0,
             scales_vary="estimate" in (self.mu_g, self.gamma),
             auxiliary_columns=self.auxiliary_columns,
             term_names=self.terms,
             link_ids=self.network.link_ids,
-        )
-
-    def _design(self) -> Design:
-        """The global attributes as the engine takes them."""
-        multiples = np.zeros(len(self.terms))
-        by_level: dict[str, dict[int, Floats]] = {"link": {}, "turn": {}}
-        for index, attribute in enumerate(self.attributes[: len(self.global_utility)]):
-            if attribute.level == "link":
-                by_level["link"][index] = attribute.on_links()
-            elif attribute.uturn_multiple is None:
-                by_level["turn"][index] = attribute.on_turns()
-            else:
-                multiples[index] = attribute.uturn_multiple
-        link, turn = by_level["link"], by_level["turn"]
-        return Design(
-            np.array(list(link), int),
-            np.array(list(link.values())).reshape(len(link), self.network._topology.n_links),
-            np.array(list(turn), int),
-            np.array(list(turn.values())) if turn else np.empty((0, 0)),
-            multiples,
+            size_reference=self.size_reference,
         )
 
     def point(self, theta: Floats) -> Point:
@@ -189,6 +207,29 @@ class Specification:
         values[self.free] = theta
         coefficients, auxiliary = values[: len(self.terms)], values[len(self.terms) : -2]
         return Point(coefficients, self.mu, float(values[-2]), float(values[-1]), auxiliary)
+
+
+def design_of(model: Specification, attributes: list[Attribute]) -> Design:
+    """The global attributes as the engine takes them, but for those that differ by trip."""
+    multiples = np.zeros(len(model.terms))
+    by_level: dict[str, dict[int, Floats]] = {"link": {}, "turn": {}}
+    for index, attribute in enumerate(attributes):
+        if attribute.level == "trip":
+            continue
+        if attribute.level == "link":
+            by_level["link"][index] = attribute.on_links()
+        elif attribute.uturn_multiple is None:
+            by_level["turn"][index] = attribute.on_turns()
+        else:
+            multiples[index] = attribute.uturn_multiple
+    link, turn = by_level["link"], by_level["turn"]
+    return Design(
+        np.array(list(link), int),
+        np.array(list(link.values())).reshape(len(link), model.network._topology.n_links),
+        np.array(list(turn), int),
+        np.array(list(turn.values())) if turn else np.empty((0, 0)),
+        multiples,
+    )
 
 
 def _optional_terms(value: Any, keyword: str, word: str | None = None) -> Any:

@@ -9,14 +9,15 @@ import pandas as pd
 
 from glrl_fast.engine import solvers
 from glrl_fast.engine.gaps import least_positions
-from glrl_fast.engine.problem import GAP, Trips
+from glrl_fast.engine.problem import Trips
 from glrl_fast.engine.solver import Solver
-from glrl_fast.engine.topology import Topology
+from glrl_fast.engine.topology import GAP, Topology
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network.network import Network
 from glrl_fast.specification import gaps
 from glrl_fast.specification.attributes import Attribute
 from glrl_fast.specification.model import Specification
+from glrl_fast.specification.travellers import kinds_of, problem_for
 from glrl_fast.support import arguments
 from glrl_fast.support.arrays import Floats, Ints
 from glrl_fast.trips.paths import Paths
@@ -41,25 +42,13 @@ def check_paths(model: Specification, paths: Paths) -> None:
             "Read or build them with the model's network."
         )
     gaps.require_treatment(model, paths)
-    for attribute in model.attributes[len(model.global_utility) :]:
+    first = 0 if model.global_trip_columns else len(model.global_utility)
+    for attribute in model.attributes[first:]:
         for column in set(attribute.columns).difference(attribute.trip_columns) & set(paths.trips):
             warn(
                 f"Term {attribute.name!r} uses the network's column {column!r}, not the trips' "
                 "column of that name. Rename the trips' column if you meant that one."
             )
-
-
-def trip_kinds(model: Specification, trips: pd.DataFrame) -> Ints:
-    """Equal for trips whose own attributes are equal."""
-    present = [column for column in model.trip_columns if column in trips]
-    if not present:  # the attributes name a missing column when they are evaluated
-        return np.zeros(len(trips), np.int64)
-    as_text = trips[present].astype(str).reset_index(drop=True)
-    return (
-        as_text.groupby(list(as_text.loc[:, ~as_text.columns.duplicated()]), dropna=False)
-        .ngroup()
-        .to_numpy()
-    )
 
 
 def destination_ids(paths: Paths) -> pd.Index:
@@ -110,11 +99,12 @@ def prepare(
         stop_link=stop_link,
         stops_at_nodes=paths._stops_at_nodes,
         chooses_first_link=paths.origin == "node",
-        kind=trip_kinds(model, paths.trips),
+        kind=kinds_of(model.trip_columns, paths.trips),
         max_links=max_links,
         attributes=[partial(_on_moves, attribute, paths.trips) for attribute in model.attributes],
     )
-    return solvers.choose(model.problem, trips, request)(model.problem, trips, threads)
+    problem = problem_for(model, paths.trips, trips.chooses_first_link)._replace(request=request)
+    return solvers.choose(problem, trips)(problem, trips, threads)
 
 
 def _on_moves(

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from glrl_fast.engine.runtime.compiling import kernel
-from glrl_fast.engine.topology import Topology
+from glrl_fast.engine.topology import GAP, Topology
 from glrl_fast.support.arrays import Flags, Ints, expand, owners, starts_of
-from glrl_fast.trips.steps import GAP
 
 
 class Walks(NamedTuple):

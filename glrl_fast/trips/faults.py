@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from glrl_fast.engine.topology import Topology
+from glrl_fast.engine.topology import GAP, Topology
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network.network import Network
 from glrl_fast.support.arrays import Flags, Ints, owners
-from glrl_fast.trips.steps import GAP, Steps
+from glrl_fast.trips.steps import Steps
 
 # reason: (what the trips have, the remedy)
 REASONS = {

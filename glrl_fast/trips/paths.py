@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from glrl_fast.engine.topology import GAP
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network.network import Network
 from glrl_fast.support import arguments, columns
@@ -17,7 +18,7 @@ from glrl_fast.support.arrays import Floats, Ints, expand, owners, starts_of, ta
 from glrl_fast.support.csv_writing import write_table
 from glrl_fast.support.ids import as_index, clean_ids, unique_ids
 from glrl_fast.trips.faults import find_faults, report_faults
-from glrl_fast.trips.steps import GAP, Rules, Steps, check_size, steps_from_links, steps_from_nodes
+from glrl_fast.trips.steps import Rules, Steps, check_size, steps_from_links, steps_from_nodes
 
 if TYPE_CHECKING:  # reading paths does not wait for Numba, which these load
     from glrl_fast.trips.detours import Walks

@@ -14,7 +14,6 @@ from glrl_fast.support.ids import as_index, negated, spelling
 from glrl_fast.support.limits import check_limit
 from glrl_fast.trips import directions
 
-GAP = -2  # as in engine.problem, whose import would make every reader wait for Numba
 _LENGTHS = ("length", "len lengthm lengthkm distance dist", "shapelength shapeleng")
 
 

@@ -3,7 +3,9 @@
 from glrl_fast.engine.problem import Problem, Trips
 from glrl_fast.engine.solver import Solver
 from glrl_fast.engine.solvers.cholesky import Cholesky
+from glrl_fast.engine.solvers.corridors import Corridors
 from glrl_fast.engine.solvers.discounted import Discounted
+from glrl_fast.engine.solvers.kinds import Kinds
 from glrl_fast.engine.solvers.lu_links import LinkLU
 from glrl_fast.engine.solvers.lu_nodes import NodeLU
 from glrl_fast.engine.solvers.prism import Prism
@@ -20,6 +22,8 @@ SOLVERS: tuple[type[Solver], ...] = (
     Prism,
     UnseenOverNodes,
     Unseen,
+    Kinds,
+    Corridors,
 )
 
 
@@ -32,10 +36,9 @@ def handling(features: frozenset[str]) -> list[type[Solver]]:
     return able
 
 
-def choose(problem: Problem, trips: Trips, request: str) -> type[Solver]:
-    """`request` is the user's solver=."""
+def choose(problem: Problem, trips: Trips) -> type[Solver]:
     known = dict.fromkeys(name for solver in SOLVERS for name in solver.chosen_by)
-    arguments.one_of(request, "solver", known)
+    request = arguments.one_of(problem.request, "solver", known)
     obstacle: str | None = f"does not handle {' with '.join(sorted(problem.features))}."
     for solver in handling(problem.features):
         if request in solver.chosen_by and not (obstacle := solver.obstacle(problem, trips)):

@@ -26,14 +26,13 @@ class FactoredValues(ValueFunctions):
     def __init__(self, topology: Topology, utility: Utility, gamma: float) -> None:
         super().__init__(topology, utility, gamma)
         self.structure = topology.derived(LinkSystem).structure
-        self._factors: dict[bool, Factor] = {}
+        self._factors: dict[bool, Factor] = {}  # threads that race each compute the same one
 
     def factor(self, in_logs: bool) -> Factor:
-        with self._lock:
-            if in_logs not in self._factors:
-                out = np.empty(self.topology.n_turns)
-                weights = turn_weights(self.topology, self.utility, in_logs, out)
-                self._factors[in_logs] = factorize(self.structure, weights, in_logs, Workspace(1))
+        if in_logs not in self._factors:
+            out = np.empty(self.topology.n_turns)
+            weights = turn_weights(self.topology, self.utility, in_logs, out)
+            self._factors[in_logs] = factorize(self.structure, weights, in_logs, Workspace(1))
         if self._factors[in_logs].diverges:
             raise InfeasibleError
         return self._factors[in_logs]
@@ -48,11 +47,9 @@ class FactoredValues(ValueFunctions):
         return plain_values(z, row, in_logs, factor.underflow_error)
 
     def global_flows(self, parties: Iterable[travel.Party], values: Values) -> Floats:
-        """f (links,) = z·(I − M)⁻ᵀ (departures / z)"""
-        factor, z, x = self.factor(values.in_logs), values.z[0], np.zeros(values.z.shape[1])
-        for party in parties:
-            links, flows = travel.departures(party, values)
-            np.add.at(x, values.row[links] * LANES + party.lane, flows)
+        """f = z·(I − M)⁻ᵀ (departures / z)"""
+        factor, z = self.factor(values.in_logs), values.z[0]
+        x = travel.all_departures(parties, values)
         with np.errstate(all="ignore"):
             x = (
                 np.where(x > 0, np.log(x) - z, -np.inf)
@@ -60,10 +57,10 @@ class FactoredValues(ValueFunctions):
                 else np.where(x > 0, x / z, 0)
             )
             sweeps.solve(self.structure, factor, x, transposed=True)
-            by_row = (np.exp(x + z) if factor.in_logs else x * z).reshape(-1, LANES).sum(axis=1)
+            by_row = (np.exp(x + z) if factor.in_logs else x * z).reshape(-1, LANES)
         if not np.isfinite(by_row).all():
             raise travel.Uncertain
-        return by_row[values.row]
+        return by_row
 
 
 class LinkLU(BlockSolver):

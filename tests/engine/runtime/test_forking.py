@@ -102,7 +102,7 @@ def test_a_fork_while_a_cached_property_is_computed(install, monkeypatch):
 def test_forks_throughout_another_threads_first_call():
     code = """
 import os, signal, threading, time
-import glrl_fast as gl, glrl_fast.engine.runtime
+import glrl_fast as gl
 
 def call():
     network = gl.Network.from_links({"link_id": [1, 2], "source": [0, 1], "target": [1, 2]})

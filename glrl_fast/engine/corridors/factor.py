@@ -1,0 +1,177 @@
+"""The same systems by an LU factor of I − γP, with one matrix in each lane.
+
+The shared solvers' factor holds one matrix, and spends its vectors on dense blocks, which a
+corridor hardly has. As there, all that is off the diagonal is positive, so nothing is pivoted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.corridors.regions import Region, heap_pop, heap_push
+from glrl_fast.engine.corridors.sheets import Sheet, any_greater, options, read, write
+from glrl_fast.engine.runtime.compiling import allocating_kernel, kernel
+from glrl_fast.engine.runtime.simd import (
+    FLUSH_TO_ZERO,
+    at,
+    fma,
+    if_greater,
+    splat,
+    swap_underflow_mode,
+)
+from glrl_fast.engine.sparse.dense import SMALLEST_PIVOT
+from glrl_fast.support.arrays import Flags, Floats, Ints
+
+
+class Pattern(NamedTuple):
+    """Step i eliminates a row. Its entries lie in the columns of earlier steps, in their order,
+    and then in those of later ones.
+    """
+
+    row: Ints  # (inner,)
+    start: Ints  # (inner + 1,) into the entries
+    middle: Ints  # (inner,) where the later ones begin
+    column: Ints  # (entries,) as rows of the region
+    step_of: Ints  # (inner,)
+
+
+class Factor(NamedTuple):
+    entry: Floats  # (entries, LANES): L off its diagonal, then U over its pivot; both without sign
+    inverse: Floats  # (inner, LANES) of each step's pivot
+
+
+@allocating_kernel
+def find_pattern(region: Region, row: Ints, most_work: float, abandon: Flags) -> tuple:
+    """For this order of elimination: (whether it takes at most `most_work` products, the rest of
+    the `Pattern`).
+    """
+    n = len(row)
+    step_of, seen_in = np.empty(n, np.int32), np.full(n, -1, np.int32)
+    start, middle = np.zeros(n + 1, np.int64), np.zeros(n, np.int64)
+    keys, items, later = np.empty(n + 1), np.empty(n + 1, np.int32), np.empty(n, np.int32)
+    column, count, work = np.empty(4 * n, np.int32), 0, 0.0
+    for step in range(n):
+        step_of[row[step]] = step
+    for step in range(n):
+        if work > most_work or abandon[0]:
+            return False, start, middle, column[:0], step_of
+        if count + n > len(column):
+            larger = np.empty(2 * len(column), np.int32)
+            for entry in range(count):
+                larger[entry] = column[entry]
+            column = larger
+        seen_in[row[step]], n_waiting, n_later = step, 0, 0
+        joined = region.target[region.start[row[step]] : region.start[row[step] + 1]]
+        while True:
+            work += len(joined)
+            for other in joined:
+                if other < n and seen_in[other] != step:
+                    seen_in[other] = step
+                    if step_of[other] > step:
+                        later[n_later], n_later = other, n_later + 1
+                    else:
+                        heap_push(keys, items, n_waiting, 1.0 * step_of[other], other)
+                        n_waiting += 1
+            if n_waiting == 0:
+                break
+            column[count], count, n_waiting = items[0], count + 1, n_waiting - 1
+            joined = column[middle[step_of[items[0]]] : start[step_of[items[0]] + 1]]
+            heap_pop(keys, items, n_waiting)
+        middle[step] = count
+        for i in range(n_later):
+            column[count], count = later[i], count + 1
+        start[step + 1] = count
+    return True, start, middle, column[:count], step_of
+
+
+@kernel
+def factorize(region: Region, sheet: Sheet, pattern: Pattern, out: Factor, abandon: Flags) -> bool:
+    """False if a pivot is not positive: then the sum of the shares' powers diverges."""
+    mode, work, n = swap_underflow_mode(FLUSH_TO_ZERO), sheet.source, len(pattern.row)
+    column, target, zero, exists = at(pattern.column, 0), at(region.target, 0), splat(0.0), True
+    start, middle, step_of = at(pattern.start, 0), at(pattern.middle, 0), at(pattern.step_of, 0)
+    for row in range(len(work)):
+        write(work, row, zero)
+    for step in range(n):
+        row = pattern.row[step]
+        for option in options(region, row):
+            write(work, target[option], splat(sheet.gamma) * read(sheet.share, option))
+        for entry in range(start[step], middle[step]):
+            factor, earlier = read(work, column[entry]), step_of[column[entry]]
+            write(work, column[entry], zero)
+            write(out.entry, entry, factor)
+            for other in range(middle[earlier], start[earlier + 1]):
+                write(
+                    work,
+                    column[other],
+                    fma(factor, read(out.entry, other), read(work, column[other])),
+                )
+        pivot = splat(1.0) - read(work, row)
+        exists = not any_greater(if_greater(pivot, splat(SMALLEST_PIVOT), zero, splat(1.0)), zero)
+        if not exists or abandon[0]:
+            break
+        inverse = splat(1.0) / pivot
+        write(work, row, zero)
+        write(out.inverse, step, inverse)
+        for entry in range(middle[step], start[step + 1]):
+            write(out.entry, entry, read(work, column[entry]) * inverse)
+            write(work, column[entry], zero)
+    swap_underflow_mode(mode)
+    return exists
+
+
+@kernel
+def solve(region: Region, sheet: Sheet, pattern: Pattern, factor: Factor, in_ratios: bool) -> None:
+    """What `sweeps.relax` approaches."""
+    mode, x, n = swap_underflow_mode(FLUSH_TO_ZERO), sheet.solution, len(pattern.row)
+    column, start, middle = at(pattern.column, 0), at(pattern.start, 0), at(pattern.middle, 0)
+    for row in range(n):
+        known = splat(0.0) if in_ratios else read(sheet.change, row)
+        for option in options(region, row):
+            if region.target[option] >= n:
+                known = fma(read(sheet.share, option), read(x, region.target[option]), known)
+        write(x, row, known)
+    for step in range(n):
+        known = read(x, pattern.row[step])
+        for entry in range(start[step], middle[step]):
+            known = fma(read(factor.entry, entry), read(x, column[entry]), known)
+        write(x, pattern.row[step], known * read(factor.inverse, step))
+    for step in range(n - 1, -1, -1):
+        known = read(x, pattern.row[step])
+        for entry in range(middle[step], start[step + 1]):
+            known = fma(read(factor.entry, entry), read(x, column[entry]), known)
+        write(x, pattern.row[step], known)
+    swap_underflow_mode(mode)
+
+
+@kernel
+def solve_transposed(pattern: Pattern, factor: Factor, f: Floats) -> None:
+    """f (inner, LANES) ← (I − γPᵀ)⁻¹ f"""
+    mode, n = swap_underflow_mode(FLUSH_TO_ZERO), len(pattern.row)
+    column, start, middle = at(pattern.column, 0), at(pattern.start, 0), at(pattern.middle, 0)
+    for step in range(n):
+        amount = read(f, pattern.row[step])
+        for entry in range(middle[step], start[step + 1]):
+            write(f, column[entry], fma(read(factor.entry, entry), amount, read(f, column[entry])))
+    for step in range(n - 1, -1, -1):
+        amount = read(f, pattern.row[step]) * read(factor.inverse, step)
+        write(f, pattern.row[step], amount)
+        for entry in range(start[step], middle[step]):
+            write(f, column[entry], fma(read(factor.entry, entry), amount, read(f, column[entry])))
+    swap_underflow_mode(mode)
+
+
+@kernel
+def pass_to_fringe(region: Region, sheet: Sheet) -> None:
+    """Leave `source` as `sweeps.carry` does, given f on the inner rows."""
+    n = len(sheet.spread)
+    for row in range(n):
+        write(sheet.source, row, splat(0.0))
+        for option in options(region, row):
+            onward, flow = region.target[option], splat(sheet.gamma) * read(sheet.solution, row)
+            if onward >= n:
+                write(
+                    sheet.source,
+                    onward,
+                    fma(flow, read(sheet.share, option), read(sheet.source, onward)),
+                )

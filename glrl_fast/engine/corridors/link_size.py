@@ -1,0 +1,56 @@
+"""Link size: the expected flow of one traveller, under plain recursive logit at a reference."""
+
+import numpy as np
+
+from glrl_fast.engine.corridors.equations import Equations
+from glrl_fast.engine.corridors.journeys import Lanes, cells
+from glrl_fast.engine.corridors.setting import Ground, Setting
+from glrl_fast.engine.corridors.sheets import Cells
+from glrl_fast.engine.problem import Point, Problem
+from glrl_fast.errors import InfeasibleError
+from glrl_fast.support.arrays import Floats, Ints, expand, owners, starts_of
+
+# The errors of all the sizes on a path add up, so each is held far below a path's limit.
+ERROR_LIMIT = 1e-10
+LEAST_CARRIED = 1e-14
+SMALLEST = 1e-11
+
+
+def reference_setting(problem: Problem, ground: Ground) -> Setting:
+    point = Point(problem.size_reference, 1.0, 1.0, 1.0, np.empty(0))
+    return Setting(ground, problem.auxiliary_columns[:0], point)
+
+
+def no_reference(problem: Problem) -> InfeasibleError:
+    named = zip(problem.term_names, problem.size_reference.tolist(), strict=True)
+    return InfeasibleError(
+        "Link size cannot be computed: plain recursive logit has no value function at its "
+        f"reference coefficients, { {name: value for name, value in named if value} }. Make them "
+        'more negative, or use link_size="fitted".'
+    )
+
+
+def departures(
+    setting: Setting, lanes: Lanes, origins: Ints, moves: tuple[Ints, Ints], solved: Equations
+) -> Floats:
+    """(rows, LANES): the first links of one traveller in each lane, from the places `origins`."""
+    (move_start, move_link), parts, region = moves, setting.ground.parts, solved.region
+    counts = move_start[origins + 1] - move_start[origins]
+    move, lane = expand(move_start[origins], counts), owners(starts_of(counts))
+    row = region.rows_of(move_link[move])
+    move, lane, row = move[row >= 0], lane[row >= 0], row[row >= 0]
+    attributes = parts.by_move[move] * parts.by_traveller[lanes.traveller[lane]]
+    worth = solved.sheet.value[row, lane]
+    worth += (attributes[:, : parts.n_global] * setting.coefficients).sum(axis=1)
+    total = np.full(len(origins), -np.inf)
+    np.logaddexp.at(total, lane, worth)
+    shares = np.zeros_like(solved.sheet.source)
+    shares[row, lane] = np.exp(worth - total[lane])
+    return shares
+
+
+def sizes_of(carried: Equations) -> Cells:
+    """The flows that are worth keeping, once the departures have been carried."""
+    flows = carried.sheet.solution[: carried.region.n_inner]
+    row, lane = np.nonzero(flows > SMALLEST)
+    return cells(carried.region.link[row], lane, flows[row, lane])

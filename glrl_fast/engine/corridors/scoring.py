@@ -1,0 +1,189 @@
+"""The log-probabilities of a block's paths, given x on its corridor.
+
+With r = γμ/μG, an option of a choice at link k has q = (μ·(vG + vL) + r·x(a))/σ_k. Stopping has
+q = 0, and an origin has σ = 1. The choice's log-probability is q(chosen) − log Σ exp q.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.corridors.journeys import Choices
+from glrl_fast.engine.corridors.regions import STOP, Region, find
+from glrl_fast.engine.corridors.sheets import (
+    LOWEST,
+    Sheet,
+    options,
+    read,
+    utility_of,
+    write,
+)
+from glrl_fast.engine.problem import Parts
+from glrl_fast.engine.runtime.compiling import inlined, kernel
+from glrl_fast.engine.runtime.simd import (
+    FLUSH_TO_ZERO,
+    LANES,
+    at,
+    fma,
+    if_greater,
+    load,
+    load_first,
+    maximum,
+    splat,
+    store,
+    swap_underflow_mode,
+    total,
+)
+from glrl_fast.support.arrays import Floats
+
+
+class Tastes(NamedTuple):
+    parts: Parts
+    coefficients: Floats  # (parts,) μ·β
+    power: float  # r
+    spread: Floats  # (links,) σ
+    nesting: Floats  # (A, links)
+    path_weights: Floats
+    # Then a path's log-probability is μ·Σ v − x(origin), and each lane has one origin.
+    telescopes: bool
+
+
+class Scores(NamedTuple):
+    per_path: Floats  # (paths,)
+    gradient: Floats  # (parts + A + 1,) at fixed x: by the coefficients, by nesting's, and by r
+    pull: Floats  # (rows, LANES) ∂LL/∂x, unless it telescopes
+    doubt: Floats  # (rows, LANES) no less than any path's |∂ log-probability/∂x|
+    q: Floats  # scratch for one choice's options
+
+
+@inlined
+def _log_denominator(
+    choices: Choices,
+    choice: int,
+    index: int,
+    tastes: Tastes,
+    region: Region,
+    sheet: Sheet,
+    q: Floats,
+) -> float:
+    """Write q·σ for each move, and return σ·log Σ exp q."""
+    place, path, parts = choices.place[choice], choices.path[index], tastes.parts
+    first, end = choices.move_start[place], choices.move_start[place + 1]
+    spread = tastes.spread[place] if place < len(tastes.spread) else 1.0
+    largest = 0.0 if choices.may_stop[choice] else -math.inf
+    for move in range(first, end):
+        row, utility = find(region, choices.move_link[move]), -math.inf
+        if row >= 0:
+            utility = tastes.power * sheet.value[row, choices.lane[index]]
+            for part in range(len(tastes.coefficients)):
+                size = sheet.size[row, choices.lane[index]] if parts.times_size[part] else 1.0
+                attribute = parts.by_move[move, part] * parts.by_traveller[path, part] * size
+                utility += tastes.coefficients[part] * attribute
+        q[move - first], largest = utility, max(largest, utility)
+    if tastes.telescopes and place < len(tastes.spread):
+        # It cancels exactly, so x need not be accurate on an unlikely path.
+        return sheet.value[find(region, place), choices.lane[index]]
+    weights = math.exp(-largest / spread) if choices.may_stop[choice] else 0.0
+    for move in range(first, end):
+        weights += math.exp((q[move - first] - largest) / spread)
+    return largest + spread * math.log(weights)
+
+
+@kernel
+def score(
+    choices: Choices,
+    begin: int,
+    end: int,
+    tastes: Tastes,
+    region: Region,
+    sheet: Sheet,
+    out: Scores,
+) -> None:
+    """Score the paths begin … end − 1 of `choices`. All but `per_path` must start as zeros."""
+    parts, n_parts = tastes.parts, len(tastes.coefficients)
+    for index in range(begin, end):
+        path, lane, log_probability = choices.path[index], choices.lane[index], 0.0
+        for choice in range(choices.start[index], choices.start[index + 1]):
+            place, chosen = choices.place[choice], choices.chosen[choice]
+            first, is_origin = choices.move_start[place], place >= len(tastes.spread)
+            sharpness = 1.0 if is_origin else 1.0 / tastes.spread[place]
+            denominator = _log_denominator(choices, choice, index, tastes, region, sheet, out.q)
+            log_probability += (
+                (out.q[chosen - first] if chosen >= 0 else 0.0) - denominator
+            ) * sharpness
+            for move in range(first, choices.move_start[place + 1]):
+                q = out.q[move - first]
+                if q == -math.inf:
+                    continue
+                row = find(region, choices.move_link[move])
+                probability = math.exp((q - denominator) * sharpness)
+                if not tastes.telescopes:
+                    out.doubt[row, lane] += (
+                        ((move == chosen) + probability) * tastes.power * sharpness
+                    )
+                elif is_origin:
+                    out.doubt[row, lane] = probability
+                else:
+                    probability = 0.0  # the flows from the origin will count it
+                surprise = tastes.path_weights[path] * ((move == chosen) - probability) * sharpness
+                out.pull[row, lane] += surprise * tastes.power
+                out.gradient[-1] += surprise * sheet.value[row, lane]
+                for part in range(n_parts):
+                    size = sheet.size[row, lane] if parts.times_size[part] else 1.0
+                    attribute = parts.by_move[move, part] * parts.by_traveller[path, part] * size
+                    out.gradient[part] += surprise * attribute
+                for i in range(0 if is_origin else len(tastes.nesting)):
+                    out.gradient[n_parts + i] -= surprise * q * tastes.nesting[i, place]
+        out.per_path[path] = log_probability
+
+
+class Sums(NamedTuple):
+    """Derivatives of Σ weight·source·x, given f for that source."""
+
+    weight: Floats  # (LANES,)
+    by_shared: (
+        Floats  # (global parts,) Σ f·P·the move's value, over all lanes; with room to overrun
+    )
+    by_own: Floats  # (parts that differ between the lanes, LANES) likewise, with link size
+    by_others: Floats  # (A + 1,) by nesting's, Σ f·attribute·σ·entropy; and by γ, Σ f·P·x(a)
+
+
+@kernel
+def sum_derivatives(region: Region, sheet: Sheet, tastes: Tastes, out: Sums) -> None:
+    """With f in `solution`. The sums must start as zeros."""
+    mode, by_move, nesting = (
+        swap_underflow_mode(FLUSH_TO_ZERO),
+        tastes.parts.by_move,
+        tastes.nesting,
+    )
+    _, attribute, _, times_size = sheet.utilities
+    gamma, zero, by_gamma, n_own = splat(sheet.gamma), splat(0.0), splat(0.0), len(times_size)
+    for row in range(len(sheet.spread)):
+        flow, entropy = read(sheet.solution, row) * read(out.weight, 0), zero  # times σ
+        for option in options(region, row):
+            share, onward = read(sheet.share, option), at(region.target, 0)[option]
+            ahead, passing = maximum(read(sheet.value, onward), splat(LOWEST)), flow * share
+            by_gamma = fma(passing, ahead, by_gamma)
+            if len(nesting):
+                worth = fma(gamma, ahead, utility_of(sheet, option, onward))
+                shortfall = share * (read(sheet.value, row) - worth)
+                entropy = entropy + if_greater(share, zero, shortfall, zero)
+            for part in range(n_own):
+                count = passing * read(sheet.size, onward) if times_size[part] else passing
+                own = splat(at(attribute, 0)[option * n_own + part])
+                write(out.by_own, part, fma(own, count, read(out.by_own, part)))
+            turn = at(region.turn, 0)[option]
+            if turn != STOP:
+                on_turn, everyone = (
+                    at(by_move, np.int64(turn) * by_move.shape[1]),
+                    splat(total(passing)),
+                )
+                for part in range(0, len(out.by_shared), LANES):
+                    left, sums = len(out.by_shared) - part, at(out.by_shared, 0)
+                    more = fma(load_first(on_turn, part, left), everyone, load(sums, part))
+                    store(sums, part, more)
+        for i in range(len(nesting)):
+            out.by_others[i] += nesting[i, region.link[row]] * total(flow * entropy)
+    out.by_others[-1] = total(by_gamma)
+    swap_underflow_mode(mode)

@@ -1,0 +1,206 @@
+"""Link size, nesting and global terms that differ by trip: each journey on a corridor of its own.
+
+`engine/corridors/search.py` has the method, and the bound on its error.
+"""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from glrl_fast.engine.corridors import journeys, link_size, scoring
+from glrl_fast.engine.corridors.equations import Equations
+from glrl_fast.engine.corridors.journeys import Block, padded
+from glrl_fast.engine.corridors.scoring import Scores, Sums, Tastes
+from glrl_fast.engine.corridors.search import Searcher, Weigh
+from glrl_fast.engine.corridors.setting import Ground, Setting
+from glrl_fast.engine.corridors.values import OwnValues
+from glrl_fast.engine.problem import TRIP_COLUMNS, Evaluation, Point, Problem, Trips
+from glrl_fast.engine.runtime import threads
+from glrl_fast.engine.runtime.memory import Workspace, require_memory
+from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.engine.solver import Solver
+from glrl_fast.engine.topology import GAP
+from glrl_fast.engine.values import ValueSource
+from glrl_fast.errors import InfeasibleError
+from glrl_fast.support.arrays import Flags, Floats
+
+ERROR_LIMIT = 5e-9  # for a path; twice this allows for the survey's roughness
+MOST_KEPT = 2**25  # floats of the last solution, from which the next one starts
+LEAST_PULL = 1e-12  # for a traveller; less is not carried back
+
+
+class Corridors(Solver):
+    name = "corridors"
+    handles: ClassVar[dict[str, str]] = {
+        "gamma": "discounted",
+        "nesting": "nested",
+        "link_size": "with link size",
+        TRIP_COLUMNS: "by kind of trip",
+    }
+
+    def __init__(self, problem: Problem, trips: Trips, threads: int) -> None:
+        super().__init__(problem, trips, threads)
+        assert problem.travellers is not None
+        self.ground = Ground(problem.topology, self.usable, problem.travellers.parts)
+        has_sizes, has_gaps = len(problem.size_reference) > 0, (trips.turn == GAP).any()
+        self.telescopes = bool(
+            has_sizes
+            and problem.follows_global
+            and not (has_gaps or len(problem.auxiliary_columns))
+        )
+        self.choices, self.tasks = journeys.arrange(
+            problem.topology, trips, problem.travellers.kind, has_sizes, self.telescopes
+        )
+        self.n_blocks = self.tasks[-1].blocks[-1].number + 1
+        self.most_options = int(np.diff(self.choices.move_start).max())
+        if has_sizes:
+            self._find_sizes(Workspace(threads))
+
+    @classmethod
+    def value_functions(cls, problem: Problem, point: Point, usable: Flags) -> ValueSource:
+        return OwnValues(problem, point, usable)
+
+    def _solve_all(
+        self,
+        setting: Setting,
+        limit: float,
+        workspace: Workspace,
+        visitor: Callable[[int], tuple[Weigh, Callable[[Block, Equations], None]]],
+    ) -> None:
+        """visitor(task) gives the two functions that `Searcher.solve` takes."""
+        searchers: dict[int, Searcher] = {}
+
+        def solve(task: int, worker: int) -> None:
+            if worker not in searchers:
+                searchers[worker] = Searcher(self.problem.topology.n_links, workspace, worker)
+            with np.errstate(all="ignore"):  # overflow is found by its results
+                searchers[worker].solve(setting, self.tasks[task], limit, *visitor(task))
+
+        if not self.ground.small:
+            threads.run(lambda *_: setting.excess, 1, 1, long=True)  # once, for all threads
+        threads.run(solve, len(self.tasks), workspace.threads, long=True)
+
+    def _find_sizes(self, workspace: Workspace) -> None:
+        choices = self.choices
+        setting = link_size.reference_setting(self.problem, self.ground)
+        moves = choices.move_start, choices.move_link
+        n_blocks, found = self.n_blocks, []
+
+        def depart(block: Block, corridor: Equations) -> Floats:
+            paths = block.begin + np.unique(choices.lane[block.begin : block.end], True)[1]
+            origins = choices.place[choices.start[padded(paths)]]
+            first = link_size.departures(setting, block.lanes, origins, moves, corridor)
+            corridor.carry(first, link_size.LEAST_CARRIED)
+            return first
+
+        def keep(block: Block, corridor: Equations) -> None:
+            found.append((block, sizes := link_size.sizes_of(corridor)))
+            if len(found) == 4 * journeys.MOST_BLOCKS:
+                n_floats = sum(part.nbytes for _, each in found for part in each) / 8
+                require_memory(
+                    n_floats * (n_blocks / len(found) - 1),
+                    f"Link size for {LANES * n_blocks:,} pairs of origin and destination",
+                    "Use a sample of the trips, or more negative reference coefficients.",
+                )
+            block.path_size = float(np.bincount(sizes.lane, sizes.amount**2).max())
+
+        try:
+            self._solve_all(setting, link_size.ERROR_LIMIT, workspace, lambda _: (depart, keep))
+        except InfeasibleError:
+            raise link_size.no_reference(self.problem) from None
+        for block, sizes in found:
+            block.sizes = sizes
+
+    def weigh(self, path_weights: Floats) -> Floats:
+        return np.array(path_weights, float)
+
+    def evaluate(
+        self, point: Point, weights: Floats, workspace: Workspace, gradient: bool, per_path: bool
+    ) -> Evaluation:
+        beta, mu, mu_g, gamma, _ = point
+        parts, nesting, power = self.ground.parts, self.problem.auxiliary_columns, gamma * mu / mu_g
+        if self.ground.small and workspace.warm_start is None and (len(nesting) or gamma < 1.0):
+            shape = self.n_blocks, len(self.ground.small[0]), LANES
+            workspace.warm_start = np.full(shape, np.nan) if math.prod(shape) <= MOST_KEPT else None
+        with np.errstate(all="ignore"):
+            setting = Setting(self.ground, nesting, point)
+            tastes = Tastes(
+                parts,
+                mu * beta[parts.term],
+                power,
+                setting.spread,
+                nesting,
+                weights,
+                self.telescopes,
+            )
+            log_probability = np.empty(len(weights))
+            tallies = [_Tally(self, setting, tastes, log_probability, gradient) for _ in self.tasks]
+            self._solve_all(
+                setting, ERROR_LIMIT, workspace, lambda i: (tallies[i].score, tallies[i].add)
+            )
+
+            direct = np.sum([tally.direct for tally in tallies], axis=0)
+            through = np.sum([tally.through for tally in tallies], axis=0)
+            n_parts, n_global = len(parts.term), parts.n_global
+            by_direct = np.bincount(parts.term, direct[:n_parts], len(beta))
+            by_values = np.bincount(parts.term[:n_global], through[:n_global], len(beta))
+            slopes = np.concatenate([
+                mu * by_direct + mu_g * by_values,
+                direct[n_parts:-1] + through[n_global:-1],
+                [(beta * by_values).sum() - direct[-1] * power / mu_g],
+                [through[-1] + direct[-1] * power / gamma],
+            ])  # fmt: skip
+            value = float((weights * log_probability).sum())
+        if not (math.isfinite(value) and np.isfinite(slopes).all()):
+            raise InfeasibleError
+        return Evaluation(value, slopes, log_probability, (self.name,))
+
+
+class _Tally:
+    """One task's part of an evaluation."""
+
+    def __init__(
+        self, solver: Corridors, setting: Setting, tastes: Tastes, per_path: Floats, gradient: bool
+    ) -> None:
+        self.solver, self.setting, self.tastes = solver, setting, tastes
+        self.per_path, self.wants_gradient = per_path, gradient
+        parts, n_others = tastes.parts, len(tastes.nesting) + 1
+        self.direct = np.zeros(len(parts.term) + n_others)  # as `Scores.gradient`
+        self.through = np.zeros(parts.n_global + n_others)  # by global parts, nesting's, and γ
+
+    def score(self, block: Block, corridor: Equations) -> Floats:
+        pull, doubt = np.zeros((2, *corridor.sheet.source.shape))
+        scratch = np.empty(self.solver.most_options)
+        self.scores = Scores(self.per_path, np.zeros_like(self.direct), pull, doubt, scratch)
+        solved = corridor.region, corridor.sheet
+        scoring.score(
+            self.solver.choices, block.begin, block.end, self.tastes, *solved, self.scores
+        )
+        return doubt
+
+    def add(self, block: Block, corridor: Equations) -> None:
+        """Take the last scores, and carry their pulls back to the parameters."""
+        if not self.wants_gradient:
+            return
+        tastes, choices, paths = self.tastes, self.solver.choices, slice(block.begin, block.end)
+        weight = np.bincount(choices.lane[paths], tastes.path_weights[choices.path[paths]], LANES)
+        if tastes.telescopes:  # the origins' flows, which have also measured the leak
+            corridor.carry(self.scores.doubt, LEAST_PULL)
+            weight = -weight
+        else:
+            per_traveller = self.scores.pull / np.where(weight > 0, weight, 1.0)
+            corridor.carry(per_traveller, LEAST_PULL * tastes.power)
+        parts, own = tastes.parts, self.solver.ground.own
+        n_global, n_others = parts.n_global, len(tastes.nesting) + 1
+        by_shared = np.zeros(n_global + LANES)[:n_global]
+        sums = Sums(
+            weight.astype(float), by_shared, np.zeros((len(own), LANES)), np.zeros(n_others)
+        )
+        scoring.sum_derivatives(corridor.region, corridor.sheet, tastes, sums)
+        by_traveller = parts.by_traveller[block.lanes.traveller, :n_global]
+        by_shared *= by_traveller[0]
+        by_shared[own] = (sums.by_own * by_traveller[:, own].T).sum(axis=1)
+        self.through += np.append(by_shared, sums.by_others)
+        self.direct += self.scores.gradient

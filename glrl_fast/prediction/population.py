@@ -1,0 +1,52 @@
+"""The rows of a demand under a model: their value functions and how each of them chooses."""
+
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.engine import travel
+from glrl_fast.prediction.predictor import Predictor
+from glrl_fast.specification.travellers import kinds_of, problem_for
+from glrl_fast.support.arrays import Flags
+
+
+class Population:
+    """Without local terms, the table need not have the columns that only those use."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        table: pd.DataFrame,
+        from_nodes: bool,
+        usable: Flags,
+        with_local: bool = True,
+    ) -> None:
+        self.model, self.point = predictor.model.for_trips(), predictor.point
+        self.table, self.from_nodes = table, from_nodes
+        self.attributes = self.model.attributes[
+            : None if with_local else len(self.model.global_utility)
+        ]
+        with predictor.explained(usable):
+            problem = problem_for(self.model, table, from_nodes, with_local=False)
+            self.source = self.model.solver.value_functions(problem, self.point, usable)
+        self.kind = kinds_of(self.model.trip_columns, table)
+        self._first_of_kind = np.unique(self.kind, return_index=True)[1]
+        self.behaviour = lru_cache(maxsize=8)(self._behaviour)
+        self.behaviour(0)  # bad attributes are refused before any thread starts
+
+    def _behaviour(self, kind: int) -> travel.Behaviour:
+        model, point, topology = self.model, self.point, self.model.network._topology
+        move_start, move_link = topology.moves(self.from_nodes)
+        link = move_link if self.from_nodes else move_link[: topology.n_turns]
+        turn, row = np.arange(len(link)), np.full(len(link), self._first_of_kind[kind])
+        turn[topology.n_turns :] = -1
+        step, per_size = np.zeros(len(move_link)), np.zeros(len(move_link) * bool(model.size_terms))
+        for attribute, beta in zip(self.attributes, point.coefficients, strict=False):
+            utility = per_size if attribute.name in model.size_terms else step
+            utility[: len(link)] += (
+                point.mu * beta * attribute.on_moves(link, turn, self.table, row)
+            )
+        spread = np.empty(0) if self.source.spread is None else self.source.spread
+        power = point.gamma * point.mu / point.mu_g
+        return travel.Behaviour(move_start, move_link, step, per_size, power, spread)

@@ -1,0 +1,19 @@
+import pytest
+
+from glrl_fast.engine.corridors import setting, sweeps
+
+
+@pytest.fixture
+def in_corridors(monkeypatch):
+    """Search for corridors even on a small network."""
+    monkeypatch.setattr(setting, "SMALL_WORK", 0)
+
+
+@pytest.fixture(params=["whole network", "corridors", "factored corridors"])
+def method(request, monkeypatch):
+    if request.param != "whole network":
+        request.getfixturevalue("in_corridors")
+    if request.param == "factored corridors":
+        monkeypatch.setattr(sweeps, "relax", lambda *_: False)
+        monkeypatch.setattr(sweeps, "carry", lambda *_: False)
+    return request.param
