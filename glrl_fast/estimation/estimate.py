@@ -52,9 +52,7 @@ def estimate(
             search = Search(objective, box, max_iterations, report)
             solution = search.run(start, starts, seed)
             sample = _sample(likelihood, box, solution)
-            null = preparation.null_log_likelihoods(
-                model.network._topology, likelihood.solver.trips
-            )
+            null = likelihood.solver.null_log_likelihoods()
             null_loglik = float((null * paths.weights).sum())
             doubts = findings(objective, solution, box, null_loglik, sample)
     seconds = time.perf_counter() - began

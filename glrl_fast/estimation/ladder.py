@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from glrl_fast.specification.expressions import parse
 from glrl_fast.specification.model import UNSEEN_CONSTANTS, Specification
 
 _ORDER = ("plain", "by trip", "local", "link_size", "nesting", "unseen", "mu_g", "gamma")
@@ -13,17 +12,10 @@ def neutral(model: Specification, name: str) -> float:
     return {"mu_g": model.mu, "gamma": 1.0}.get(name, 0.0)
 
 
-def size_terms(model: Specification) -> list[str]:
-    if model.link_size is None:
-        return []
-    terms = model.global_utility | model.local_utility
-    return [name for name, text in terms.items() if "link_size" in parse(text).columns()]
-
-
 def rung_of(model: Specification, name: str) -> str:
     group = model.group_of(name)
     if group == "global":
-        if name in size_terms(model):
+        if name in model.size_terms:
             return "link_size"
         return "by trip" if model.attributes[model.terms.index(name)].level == "trip" else "plain"
     if group == "unseen" and name in UNSEEN_CONSTANTS:  # at no value is the model a simpler one
@@ -47,15 +39,16 @@ def savings(model: Specification, held: list[str]) -> dict[str, Any]:
         changes["nesting"] = None
     dropped = [name for name in held if rung_of(model, name) in ("by trip", "link_size")]
     kept = {name: text for name, text in model.global_utility.items() if name not in dropped}
-    if dropped and kept and set(size_terms(model)) <= set(dropped):
+    if dropped and kept and set(model.size_terms) <= set(dropped):
         changes |= {"global_utility": kept, "link_size": None}
     return changes
 
 
 def plain(model: Specification, **changes: Any) -> Specification | None:
     """The model of the global terms alone, without link size. None if that leaves no term."""
-    sized = size_terms(model)
-    terms = {name: text for name, text in model.global_utility.items() if name not in sized}
+    terms = {
+        name: text for name, text in model.global_utility.items() if name not in model.size_terms
+    }
     keywords: dict[str, Any] = {
         "global_utility": terms,
         "local_utility": {},
