@@ -28,7 +28,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(objective: Objective, end: Position, box: Box) -> Diagnosis:
-    units, n = objective.likelihood.units, len(end.theta)
+    units, n = objective.likelihood.units_at(end.theta), len(end.theta)
     centre = None
     if end.per_path is not None:
         centre = Evaluation(end.value, end.gradient, end.per_path, end.solvers)
@@ -58,6 +58,7 @@ def diagnose(objective: Objective, end: Position, box: Box) -> Diagnosis:
     natural = natural_box(objective.likelihood.model)
     is_one = (np.array(objective.likelihood.names) == "gamma") & (end.theta == 1.0)
     diverging |= natural.blocks(end.theta, slope) & at_bound & ~is_one
+    curvature = -hessian * np.outer(objective.likelihood.units, objective.likelihood.units)
     return Diagnosis(
         curvature, inverse * np.outer(units, units), scores, per_path, steepening, bool(is_maximum),
         at_bound & ~diverging, flat & ~diverging, diverging,
@@ -71,7 +72,7 @@ def _running_off(
 
     Collinear terms lose nothing either way.
     """
-    model, units = objective.likelihood.model, objective.likelihood.units
+    model, units = objective.likelihood.model, objective.likelihood.units_at(end.theta)
     x = (end.theta - [ladder.neutral(model, name) for name in model.names]) / units
     basis = np.linalg.qr(flat_directions)[0]
 

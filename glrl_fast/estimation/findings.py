@@ -21,6 +21,7 @@ from glrl_fast.support.arrays import Ints
 MANY_VISITS = 3.0  # to a link of a cycle that is nearly free
 CHEAP_TURN = -0.5  # a single cycle with that many visits has no dearer turn
 NEAR_EDGE = 0.1  # of the global utility; nearer than this, cycles of any turns are looked for
+LARGE_SHIFT = 0.05  # of an estimate
 PENALTY = 4.0  # a fixed term that takes this much utility from a step all but bans it
 # In log-likelihood, for weights of 1. They stand for 2, 3 and 4 standard errors.
 CLEAR_GAIN, LARGE_GAIN, HUGE_GAIN = 2.0, 4.5, 8.0
@@ -103,11 +104,15 @@ def _sets_estimates(objective: Objective, end: Position, box: Box, found: list[I
     except InputError:  # its solver takes no turn attributes, or has no memory for them
         return False
     with without.objective() as other:
-        gain = 0.0
-        if start := try_position(other, end.theta):
-            gain = maximize(other, start, None, box, 0.5, 8).end.value - max(start.value, end.value)
+        start = try_position(other, end.theta)
+        top = start and maximize(other, start, None, box, 0.5, 8).end
     objective.count(other)
-    return gain > LARGE_GAIN * objective.mean_weight
+    if start is None or top is None:
+        return False
+    # Banning just the turns that were not taken flatters any model a little, so ask for both.
+    gain = (top.value - max(start.value, end.value)) / objective.mean_weight
+    sizes = np.maximum(np.abs(end.theta), likelihood.units)
+    return gain > LARGE_GAIN and bool((np.abs(top.theta - end.theta) > LARGE_SHIFT * sizes).any())
 
 
 def _contradicted_terms(objective: Objective, end: Position) -> Iterator[str]:

@@ -52,6 +52,10 @@ class Prepared:
             sizes[index] = typical_size(offered) or 1.0
         return np.array([*(1.0 / (model.mu * sizes)), model.mu, 0.1])[model.free]
 
+    def units_at(self, theta: Floats) -> Floats:
+        """`units`, but μG is its own: from 60 to 61 is a far smaller change than from 1 to 2."""
+        return np.where([name == "mu_g" for name in self.names], np.abs(theta), self.units)
+
     @contextmanager
     def objective(
         self, weights: Floats | None = None, threads: int | None = None
@@ -114,7 +118,11 @@ class Objective:
     def derivatives(self, theta: Floats, centre: Evaluation | None = None) -> Derivatives:
         likelihood = self.likelihood
         slopes = differentiate(
-            lambda at: self(at, per_path=True), theta, likelihood.units, self.n_steps, centre
+            lambda at: self(at, per_path=True),
+            theta,
+            likelihood.units_at(theta),
+            self.n_steps,
+            centre,
         )
         if slopes is None:
             raise cycles.no_value_function(likelihood.model, theta, likelihood.solver.usable)

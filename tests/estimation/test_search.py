@@ -5,6 +5,7 @@ from scipy import optimize
 
 import glrl_fast as gl
 from bench import maxima, workloads
+from glrl_fast.engine.solvers.corridors import Corridors
 from glrl_fast.engine.solvers.discounted import Discounted
 from glrl_fast.estimation import ladder, starting
 from glrl_fast.estimation.chart import Chart
@@ -173,3 +174,37 @@ def test_the_constrained_step_agrees_with_scipy(seed):
 
 def test_a_plain_fit_takes_few_evaluations():
     assert effort(district_model(local_utility={}).fit(district_paths())) <= 24
+
+
+SIZED = {"len": "length", "size": "link_size", "cross": "crosswalk", "uturn": "uturn"}
+
+
+def test_link_size_starts_from_plain_recursive_logit(monkeypatch):
+    paths, fixed, calls = district_paths().select(slice(30)), {"uturn": -20}, []
+    evaluate = Corridors.evaluate
+    monkeypatch.setattr(Corridors, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
+    terms = {name: text for name, text in SIZED.items() if name != "size"}
+    plain = gl.Model(paths.network, terms, fixed=fixed).fit(paths)
+    fit = gl.Model(paths.network, SIZED, fixed=fixed, link_size="fitted").fit(paths)
+    assert fit.model.link_size == pytest.approx(plain.params.to_dict() | fixed)
+    assert fit.converged and fit.loglik >= plain.loglik
+    assert 0 < len(calls) < min(18, effort(fit) - 4)
+    assert gl.likelihood_ratio_test(plain, fit).df == 1
+    with pytest.raises(gl.ConvergenceError, match="'uturn' ran off to infinity"):
+        gl.Model(paths.network, SIZED, link_size="fitted").fit(paths)
+
+
+def test_a_start_is_found_when_every_cost_differs_by_trip():
+    paths = district_paths()
+    terms = {
+        "first": "length * (person < 30)",
+        "second": "length * (person >= 30)",
+        "uturn": "uturn",
+    }
+    fit = gl.Model(paths.network, terms, fixed={"uturn": -20}).fit(paths)
+    apart = gl.Model(paths.network, {"len": "length", "uturn": "uturn"}, fixed={"uturn": -20})
+    halves = [paths.select((paths.trips["person"] < 30) == is_first) for is_first in (True, False)]
+    assert_allclose(fit.params, [apart.fit(half).params["len"] for half in halves], rtol=1e-5)
+    with_common = gl.Model(paths.network, terms | {"second": "length"}, fixed={"uturn": -20})
+    assert ladder.rungs(with_common._specification) == [["first"]]
+    assert with_common.fit(paths, starts=2).loglik == pytest.approx(fit.loglik)
