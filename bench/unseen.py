@@ -14,7 +14,7 @@ from bench import timing, workloads
 from bench.baseline import Baseline
 from bench.studies import row
 from bench.workloads import Workload
-from glrl_fast.engine.problem import GAP
+from glrl_fast.engine.topology import GAP
 from glrl_fast.support.arrays import Floats, Ints, expand, owners
 
 TERMS = {"log_duration": "log(duration + 0.01)", "duration": "duration"}

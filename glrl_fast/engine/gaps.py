@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from glrl_fast.engine.problem import GAP
 from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.compiling import kernel
-from glrl_fast.engine.topology import Topology
+from glrl_fast.engine.topology import GAP, Topology
 from glrl_fast.support.arrays import Flags, Ints, owners
 
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from glrl_fast.engine.gaps import least_positions
-from glrl_fast.engine.problem import GAP, Trips
+from glrl_fast.engine.problem import Trips
 from glrl_fast.engine.runtime.simd import LANES
-from glrl_fast.engine.topology import Topology
+from glrl_fast.engine.topology import GAP, Topology
 from glrl_fast.support.arrays import (
     Flags,
     Floats,

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from glrl_fast.engine.problem import GAP
+from glrl_fast.engine.topology import GAP
 from glrl_fast.errors import InputError, first_few
 from glrl_fast.specification.model import UNSEEN_CONSTANTS, Specification
 from glrl_fast.support.arrays import Ints

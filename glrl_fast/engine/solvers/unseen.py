@@ -9,6 +9,7 @@ That sum is the denominator of a choice at u by someone bound for v, in a model 
 greater by log h₁. So the gaps' ends are scored as destinations are, on a second factor.
 """
 
+import math
 from collections.abc import Iterator
 from copy import copy
 from functools import partial
@@ -21,14 +22,13 @@ from glrl_fast.engine.design import Utility, combined, projected
 from glrl_fast.engine.direct.assembly import LinkSystem, turn_weights, utility_gradient
 from glrl_fast.engine.direct.scoring import DirectScorer
 from glrl_fast.engine.observations import Observations
-from glrl_fast.engine.problem import GAP, Evaluation, Point, Problem, Trips
+from glrl_fast.engine.problem import Evaluation, Point, Problem, Trips
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.solver import Solver
 from glrl_fast.engine.solvers.lu_links import LinkLU
 from glrl_fast.engine.solvers.lu_nodes import NodeLU
-from glrl_fast.engine.topology import Topology
+from glrl_fast.engine.topology import GAP, Topology
 from glrl_fast.engine.values import ValueFunctions
-from glrl_fast.errors import InputError
 from glrl_fast.support.arrays import Flags, Floats, Ints, owners
 
 
@@ -131,11 +131,7 @@ class Unseen(Solver):
     plain: ClassVar[type[LinkLU]] = LinkLU
 
     def __init__(self, problem: Problem, trips: Trips, threads: int) -> None:
-        if not problem.follows_global:
-            raise InputError(
-                "unseen={…} needs plain recursive logit: no local_utility, and mu_g equal to mu. "
-                'Leave those out, or use unseen="skip", which suits every model.'
-            )
+        assert problem.follows_global
         super().__init__(problem, trips, threads)
         first, path = trips.start[:-1], owners(trips.start)
         first_links = trips._replace(
@@ -220,6 +216,23 @@ class Unseen(Solver):
                 problem.auxiliary_columns[2:], by_logit.sum(axis=0)
             )
         return Evaluation(float(value), slopes, by_path, origins.solvers + gaps.solvers)
+
+    def null_log_likelihoods(self) -> Floats:
+        """Every option is equally likely, and each inner link is as likely seen as not.
+
+        An unseen link offers no stop, since a trip's last link is seen.
+        """
+        topology, trips = self.problem.topology, self.trips
+        n_turns = np.diff(topology.turn_start)
+        uniform = Utility(np.zeros(topology.n_links), 0.0, -np.log(n_turns[topology.turn_from]))
+        half = np.full((2, topology.n_links), math.log(0.5))
+        weights = self.weigh(np.ones(len(trips.destination))).of_gaps
+        by_gap = self._cross(uniform, half, weights, Workspace(1), False).per_path
+        may_stop = trips.may_stop(
+            trips.destination[self.gap_path], self.gap_start, topology.n_links
+        )
+        by_gap -= np.log1p(may_stop / n_turns[self.gap_start])
+        return super().null_log_likelihoods() + self._by_record(half, half, by_gap)
 
     @classmethod
     def value_functions(cls, problem: Problem, point: Point, usable: Flags) -> ValueFunctions:
