@@ -11,7 +11,6 @@ from glrl_fast.engine import solvers
 from glrl_fast.engine.gaps import least_positions
 from glrl_fast.engine.problem import Trips
 from glrl_fast.engine.solver import Solver
-from glrl_fast.engine.topology import GAP, Topology
 from glrl_fast.errors import InputError, first_few, warn
 from glrl_fast.network.network import Network
 from glrl_fast.specification import gaps
@@ -111,13 +110,3 @@ def _on_moves(
     attribute: Attribute, trips: pd.DataFrame, link: Ints, turn: Ints, path: Ints
 ) -> Floats:
     return attribute.on_moves(link, turn, trips, path)
-
-
-def null_log_likelihoods(topology: Topology, trips: Trips) -> Any:
-    """For each path, with equal probability for every turn and for stopping where one may."""
-    destination = np.repeat(trips.destination, np.diff(trips.start))
-    options = np.diff(topology.turn_start)[trips.link]
-    options += trips.may_stop(destination, trips.link, topology.n_links)
-    options[np.flatnonzero(trips.turn == GAP) - 1] = 1  # that choice was not seen
-    first_options = np.diff(trips.first_links(topology)[0])
-    return -np.add.reduceat(np.log(options), trips.start[:-1]) - np.log(first_options)
