@@ -66,7 +66,7 @@ def _leading_vector(matrix: sparse.sparray) -> Floats:
     for _ in range(WALK):
         onward = matrix @ vector
         # Some of the old vector stays, or a cycle of two links would swing for ever.
-        vector = 0.2 * vector + onward * (0.8 / (onward.max() or 1.0))
+        vector = 0.2 * vector + 0.8 * (onward / (onward.max() or 1.0))
     return vector
 
 
