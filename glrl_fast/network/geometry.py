@@ -76,6 +76,10 @@ def take_lines(shapes: Shapes, rows: Ints, backwards: Flags) -> Shapes:
     return starts_of(counts), xy[np.where(np.repeat(backwards, counts), mirrored, points)]
 
 
+def stack_lines(first: Shapes, second: Shapes) -> Shapes:
+    return np.append(first[0][:-1], first[0][-1] + second[0]), np.vstack([first[1], second[1]])
+
+
 def fit_to_nodes(lines: Shapes, node_xy: Floats, tail: Ints, head: Ints) -> tuple[Shapes, Floats]:
     """Make every line run from tail to head, and place unlocated nodes at the lines' ends."""
     start, xy = lines
@@ -86,8 +90,7 @@ def fit_to_nodes(lines: Shapes, node_xy: Floats, tail: Ints, head: Ints) -> tupl
     node_xy = np.where(np.isnan(node_xy), line_ends, node_xy)
 
     # The straight lines are appended, to stand in for links that have no line.
-    straight_start, straight_xy = straight_shapes(node_xy, tail, head)
-    both = np.append(start[:-1], start[-1] + straight_start), np.vstack([xy, straight_xy])
+    both = stack_lines(lines, straight_shapes(node_xy, tail, head))
     rows, backwards = len(tail) + np.arange(len(tail)), np.zeros(len(tail), bool)
     rows[drawn] = drawn
     backwards[drawn] = ((last - first) * (node_xy[head] - node_xy[tail])[drawn]).sum(axis=1) < 0

@@ -1,19 +1,19 @@
 """A network: links with attributes, the nodes that they join, and the turns between them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InputError, first_few, suggest, warn
-from glrl_fast.network import geometry, node_table, projection, turn_table
+from glrl_fast.network import editing, geometry, node_table, projection, turn_table
 from glrl_fast.network.graphs import graph_tables
 from glrl_fast.network.lines import Joining
 from glrl_fast.network.link_table import prepare_links
+from glrl_fast.network.parts import Parts, warn_of_lost_parts
 from glrl_fast.support import columns
 from glrl_fast.support.arrays import Floats, Ints
 from glrl_fast.support.ids import as_index, find_ids
@@ -25,22 +25,14 @@ TURN_DEGREES = (30, 177)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Network:
-    """Build one with `from_links`, `from_networkx` or `read_network`; change it with `assign`.
+class Network(Parts):
+    """Build one with `from_links`, `from_networkx` or `read_network`.
+
+    `assign`, `without` and `with_links` give changed copies.
 
     `links` and `nodes` are DataFrames by id, not to be changed in place. `crs` is the coordinate
     system, or None.
     """
-
-    _topology: Topology
-    links: pd.DataFrame
-    nodes: pd.DataFrame
-    crs: Any = None
-    _turn_columns: dict[str, np.ndarray] = field(default_factory=dict)
-    _shapes: geometry.Shapes | None = None
-    # Where ids are signed: each link's other direction, or −1 on a one-way link.
-    _opposite: Ints | None = None
-    _geographic: bool | None = None
 
     @classmethod
     def from_links(
@@ -90,9 +82,11 @@ class Network:
             with naming(file_of(turns)):
                 topology, turn_columns = turn_table.apply_turns(turns, topology, prepared, node_ids)
         crs, geographic = projection.describe(crs, located)
-        return cls(
+        network = cls(
             topology, links, located, crs, turn_columns, shapes, prepared.opposite, geographic
         )
+        warn_of_lost_parts(table, network, turns, centroids)
+        return network
 
     @classmethod
     def from_networkx(
@@ -257,6 +251,29 @@ class Network:
             else:
                 links[name] = _sized(name, values, len(links), "link").array
         return replace(self, links=links, _turn_columns=turn_columns)
+
+    def without(self, link_ids: Any) -> "Network":
+        """A network in which these links are closed. Each direction of a street is its own link.
+
+        All else stays: shapes, turn attributes, bans, centroids, and nodes that lose every link.
+        """
+        return editing.without(self, link_ids)
+
+    def with_links(
+        self,
+        table: Any,
+        nodes: Any = None,
+        *,
+        turns: Any = None,
+        directed: bool | str | None = None,
+    ) -> "Network":
+        """A network with these links added after the old ones, and all else as it was.
+
+        The arguments are those of `from_links`. `nodes` is needed only for new nodes. A table
+        without ids gets unused ones. Every turn to and from a new link is allowed, unless `turns`
+        bans it. An attribute that the table lacks is missing; a model refuses missing numbers.
+        """
+        return editing.with_links(self, table, nodes, turns, directed)
 
     def _is_per_turn(self, name: str, values: Any) -> bool:
         size = len(values) if pd.api.types.is_list_like(values) else None

@@ -32,6 +32,10 @@ def build_topology(tail: Ints, head: Ints, node_ids: pd.Index, closed: Flags | N
 def without_turns(topology: Topology, banned: Flags) -> Topology:
     if not banned.any():
         return topology
+    if topology.has_bans:  # which must stay
+        whole = Topology(topology.tail, topology.head, topology.n_nodes, topology.closed)
+        turn = topology.find_turns(whole.turn_from, whole.turn_to)
+        topology, banned = whole, np.append(banned, True)[turn]
     pairs = topology.turn_from[banned], topology.turn_to[banned]
     return Topology(topology.tail, topology.head, topology.n_nodes, topology.closed, pairs)
 
