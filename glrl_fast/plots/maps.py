@@ -7,16 +7,25 @@ import numpy as np
 import pandas as pd
 
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.network import geometry
 from glrl_fast.network.network import Network
-from glrl_fast.plots.axes import LITERAL, Axes, add_legend, axes_or_new
-from glrl_fast.plots.categories import categorise, is_text
+from glrl_fast.plots.axes import Axes, axes_or_new
+from glrl_fast.plots.categories import is_text
+from glrl_fast.plots.drawing import (
+    SIZE,
+    add_lanes,
+    add_scale,
+    draw_categories,
+    draw_links,
+    located_links,
+    mark_links,
+    streets_of,
+    streets_of_both,
+)
 from glrl_fast.specification.attributes import Attribute
 from glrl_fast.support import arguments, columns
 from glrl_fast.support.arrays import Flags, Floats, Ints
-from glrl_fast.support.ids import as_index
+from glrl_fast.support.ids import as_index, find_ids
 
-_SIZE = (7, 6)
 # Neither scale reaches white, so that links without flow still show the streets.
 _FLOW_COLOURS = ("#d4d7db", "#6fb7c9", "#2a7ab9", "#253494", "#0b0f3b")
 _DIFFERENCE_COLOURS = ("#08306b", "#3f8fc5", "#d4d4d4", "#e0603f", "#7f0a14")
@@ -41,14 +50,16 @@ def attribute_map(
     elif isinstance(attribute, str):
         on_links = Attribute(attribute, attribute, network, {}, False).on_links()
         attribute = pd.Series(on_links, network.link_ids, name=attribute)
-    given, links = _aligned(network, attribute, what)
+    given, links = _aligned(network.link_ids, attribute, what)
     label = ("" if given.name is None else str(given.name)) if label is None else label
     if is_text(given):
         by_link = given.set_axis(links).reindex(range(len(network.links)))
-        return _draw_categories(network, by_link, cmap, label, ax)
-    values = _by_link(network, given, what)
+        return draw_categories(network, by_link, cmap, label, ax)
+    values = _by_link(network.link_ids, given, what)
     widths, ends = np.where(np.isnan(values), 0.2, 0.5), (np.nanmin(values), np.nanmax(values))
-    return _draw(network, values, widths, ends, "viridis" if cmap is None else cmap, label, ax)
+    return draw_links(
+        streets_of(network), values, widths, ends, "viridis" if cmap is None else cmap, label, ax
+    )
 
 
 def flow_map(
@@ -61,12 +72,12 @@ def flow_map(
 ) -> Axes:
     """Show flows by colour and width. `limit` ends the scale, so that maps can share one."""
     _require_coordinates(network)
-    values = _by_link(network, flows, "flows")
+    values = _by_link(network.link_ids, flows, "flows")
     if np.nanmin(values) < -1e-9 * np.nanmax(values):
         raise InputError("Some flows are negative. For changes, use flow_difference_map.")
     values = values.clip(0)
     limit, widths = _scale(values, limit)
-    return _draw(network, values, widths, (0, limit), _FLOW_COLOURS, label, ax)
+    return draw_links(streets_of(network), values, widths, (0, limit), _FLOW_COLOURS, label, ax)
 
 
 def flow_difference_map(
@@ -77,16 +88,79 @@ def flow_difference_map(
     *,
     limit: float | None = None,
     label: str = "Change in flow",
+    scenario: Network | None = None,
 ) -> Axes:
-    """Show after − before: gains in red, losses in blue, on a scale from −limit to limit."""
+    """Show after − before: gains in red, losses in blue, on a scale from −limit to limit.
+
+    `scenario` is the network of `after`, if that is another. A link with a flow only before is
+    marked as closed, and one with a flow only after as new.
+    """
     _require_coordinates(network)
-    values = _by_link(network, after, "after") - _by_link(network, before, "before")
+    if scenario is not None:
+        arguments.instance(scenario, "scenario", Network, "It is the network of the flows after.")
+        _require_coordinates(scenario)
+    streets = streets_of(network) if scenario is None else streets_of_both(network, scenario)
+    before, after = _as_series(before, "before"), _as_series(after, "after")
+    if scenario is None:
+        before, after = _on_map(streets.ids, before, after), _on_map(streets.ids, after, before)
+    was_open, is_open = (
+        np.isin(np.arange(len(streets.ids)), find_ids(streets.ids, flows.index))
+        for flows in (before, after)
+    )
+    closed, new = was_open & ~is_open, is_open & ~was_open
+    values = _by_link(streets.ids, after, "after", closed)
+    values -= _by_link(streets.ids, before, "before", new)
     limit, widths = _scale(values, limit)
-    return _draw(network, values, widths, (-limit, limit), _DIFFERENCE_COLOURS, label, ax)
+    ax = draw_links(streets, values, widths, (-limit, limit), _DIFFERENCE_COLOURS, label, ax)
+    mark_links(ax, streets, {"Closed": closed, "New": new})
+    return ax
 
 
-def located_links(shapes: geometry.Shapes) -> Flags:
-    return np.logical_and.reduceat(np.isfinite(shapes[1]).all(axis=1), shapes[0][:-1])
+def gain_map(
+    network: Network, gains: pd.Series, ax: Axes | None = None, *, label: str = "Benefit"
+) -> Axes:
+    """Show a value by node id as discs over the streets: gains in green, losses in purple.
+
+    A disc's area is in proportion to the size of its value.
+    """
+    _require_coordinates(network)
+    gains = _as_series(gains, "gains")
+    nodes, values = network._node_indices(gains.index), columns.as_numbers(gains, "gains")
+    if len(unknown := gains.index[nodes < 0]):
+        raise InputError(
+            f"gains has ids that are not nodes: {first_few(unknown, len(unknown))}. "
+            "Index by node id."
+        )
+    xy = network.nodes[["x", "y"]].to_numpy(float)[nodes]
+    is_known = np.isfinite(values) & np.isfinite(xy).all(axis=1)
+    if len(lost := gains.index[~is_known]):
+        warn(f"Nodes {first_few(lost, len(lost))} lack a value or coordinates, and are not shown.")
+    ax = axes_or_new(ax, SIZE)
+    from matplotlib import colors
+
+    flat = np.zeros(len(network.links))
+    grey = colors.ListedColormap(["#c9cdd2"])
+    add_lanes(ax, streets_of(network), flat, flat + 0.2, flat, grey, colors.Normalize(0, 1))
+    order = np.flatnonzero(is_known)[np.argsort(-np.abs(values[is_known]))]
+    (x, y), values = xy[order].T, values[order]
+    limit, _ = _scale(np.append(values, 0), None)
+    x = x % 360 if network._is_geographic and ax.get_xlim()[1] > 180 else x
+    style = {"cmap": "PRGn", "vmin": -limit, "vmax": limit, "edgecolors": "0.3", "linewidths": 0.4}
+    discs = ax.scatter(x, y, 3 + 260 * np.abs(values) / limit, values, zorder=3, **style)
+    add_scale(ax, discs, label, "neither")
+    return ax
+
+
+def _on_map(ids: pd.Index, flows: pd.Series, other: pd.Series) -> pd.Series:
+    """The flows, less those of closed or new links that only the other network could place."""
+    is_absent = (find_ids(ids, flows.index) < 0) & (find_ids(other.index.unique(), flows.index) < 0)
+    if is_absent.all() or not is_absent.any():
+        return flows
+    warn(
+        f"The network has no links {first_few(flows.index[is_absent], is_absent.sum())}, so they "
+        "are not on the map. Give the network before the change, and the one after as scenario=."
+    )
+    return flows[~is_absent]
 
 
 def _require_coordinates(network: Network) -> None:
@@ -99,12 +173,17 @@ def _require_coordinates(network: Network) -> None:
         )
 
 
-def _aligned(network: Network, given: Any, what: str) -> tuple[pd.Series, Ints]:
-    """(the values, the link of each)."""
+def _as_series(given: Any, what: str) -> pd.Series:
     if isinstance(given, Mapping):
         given = pd.Series(list(given.values()), as_index(given))
-    arguments.instance(given, what, pd.Series, "Index it by link id.")
-    links = network._link_indices(given.index)
+    arguments.instance(given, what, pd.Series, "Index it by id.")
+    return given
+
+
+def _aligned(link_ids: pd.Index, given: Any, what: str) -> tuple[pd.Series, Ints]:
+    """(the values, the link of each)."""
+    given = _as_series(given, what)
+    links = find_ids(link_ids, given.index)
     for fault, ids in (
         ("ids that are not links", given.index[links < 0]),
         ("several values for links", given.index[pd.Index(links).duplicated()]),
@@ -114,13 +193,13 @@ def _aligned(network: Network, given: Any, what: str) -> tuple[pd.Series, Ints]:
     return given, links
 
 
-def _by_link(network: Network, given: Any, what: str) -> Floats:
-    """Numbers in the order of the links, with NaN where there is none."""
-    given, links = _aligned(network, given, what)
-    values = np.full(len(network.links), np.nan)
+def _by_link(link_ids: pd.Index, given: Any, what: str, zero: Flags | bool = False) -> Floats:
+    """Numbers in the order of the links, with NaN where there is none, or 0 where `zero`."""
+    given, links = _aligned(link_ids, given, what)
+    values = np.where(zero, 0, np.full(len(link_ids), np.nan))
     values[links] = columns.as_numbers(given, what)
     values[np.isinf(values)] = np.nan
-    if len(blank := network.link_ids[np.isnan(values)]) == len(values):
+    if len(blank := link_ids[np.isnan(values)]) == len(values):
         raise InputError(f"{what} has no finite value to map. Give a number for some link.")
     if len(blank):
         warn(f"{what} has no finite value for links {first_few(blank, len(blank))}, drawn grey.")
@@ -134,77 +213,3 @@ def _scale(values: Floats, limit: float | None) -> tuple[float, Floats]:
     largest = float(sizes.max()) if sizes.max() > 1e-9 else 1.0
     limit = largest if limit is None else arguments.number(limit, "limit", above=0)
     return limit, 0.12 + 0.88 * np.minimum(sizes / limit, 1) ** 0.75
-
-
-def _draw(
-    network: Network,
-    values: Floats,
-    widths: Floats,
-    ends: tuple[float, float],
-    colours: Any,
-    label: str,
-    ax: Axes | None,
-) -> Axes:
-    ax = axes_or_new(ax, _SIZE)
-    from matplotlib import colormaps, colors
-
-    if isinstance(colours, tuple):
-        colours = colors.LinearSegmentedColormap.from_list("glrl", colours, 255)
-    cmap = colormaps.get_cmap(colours).with_extremes(bad="0.6")
-    lanes = _add_lanes(ax, network, values, widths, widths, cmap, colors.Normalize(*ends))
-    beyond = int((values < ends[0]).any()) + 2 * int((values > ends[1]).any())
-    extend = ("neither", "min", "max", "both")[beyond]
-    bar = ax.figure.colorbar(lanes, ax=ax, shrink=0.7, aspect=28, pad=0.02, extend=extend)
-    bar.set_label(label, **LITERAL)
-    bar.outline.set_visible(False)
-    return ax
-
-
-def _draw_categories(
-    network: Network, values: pd.Series, cmap: Any, label: str, ax: Axes | None
-) -> Axes:
-    ax = axes_or_new(ax, _SIZE)
-    from matplotlib import colormaps, colors, lines
-
-    code, labels, colours, is_missing = categorise(
-        values, None if cmap is None else colormaps.get_cmap(cmap)
-    )
-    widths = np.where(is_missing, 0.2, 0.5)
-    rarity = np.where(is_missing, 0, 1 / np.bincount(code)[code])
-    scale = colors.ListedColormap(colours), colors.Normalize(-0.5, len(labels) - 0.5)
-    _add_lanes(ax, network, code.astype(float), widths, rarity, *scale)
-    keys = [lines.Line2D([], [], color=colour, linewidth=3) for colour in colours]
-    add_legend(ax, keys, labels, loc="center left", bbox_to_anchor=(1, 0.5), title=label)
-    ax.get_legend().get_title().set(**LITERAL)
-    return ax
-
-
-def _add_lanes(
-    ax: Axes, network: Network, values: Floats, widths: Floats, height: Floats, cmap: Any, norm: Any
-) -> Any:
-    """Draw the links, those of greatest `height` on top, and fit the view to them."""
-    from glrl_fast.plots.lanes import Lanes
-
-    shapes = network.link_shapes()
-    assert shapes is not None
-    located = located_links(shapes)
-    if len(lost := network.link_ids[~located]):
-        warn(f"Links {first_few(lost, len(lost))} have no coordinates, and are not on the map.")
-    drawn = np.flatnonzero(located)
-    drawn = drawn[np.argsort(height[drawn], kind="stable")]
-    start, xy = geometry.take_lines(shapes, drawn, np.zeros(len(drawn), bool))
-    aspect = 1.0
-    if network._is_geographic:
-        aspect = 1 / np.cos(np.radians(np.clip(xy[:, 1].mean(), -85, 85)))
-        if np.ptp(xy[:, 0] % 360) < np.ptp(xy[:, 0]) - 180:  # across the date line
-            xy[:, 0] %= 360
-
-    lanes = Lanes((start, xy), aspect, widths[drawn], cmap=cmap, norm=norm)
-    lanes.set_array(np.ma.masked_invalid(values[drawn]))
-    ax.add_collection(lanes, autolim=False)
-    margin = 0.03 * (np.ptp(xy, axis=0).max() or 1)
-    ax.update_datalim([xy.min(axis=0) - margin, xy.max(axis=0) + margin])
-    ax.margins(0)
-    ax.set_aspect(aspect, adjustable="box")
-    ax.set_axis_off()
-    return lanes

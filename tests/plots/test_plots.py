@@ -1,5 +1,6 @@
 import io
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,34 @@ def test_differences_are_centred_and_can_share_a_scale(ax):
     assert set(drawn(ax)) == {5, -1, -3}
     assert ax.collections[0].get_clim() == (-4, 4)
     assert ax.collections[0].colorbar.extend == "max"
+
+
+def test_differences_show_closed_and_new_links(ax):
+    base = streets()
+    gone, ends = FLOWS.index[0], base.links.iloc[0]
+    table = {"link_id": ["ferry"], "source": [ends["target"]], "target": [ends["source"]]}
+    with warnings.catch_warnings(action="ignore"):
+        scenario = base.without(gone).with_links(table)
+    after = pd.concat([FLOWS.drop(gone), pd.Series({"ferry": 7})])
+    gl.plots.flow_difference_map(base, FLOWS, after, ax, scenario=scenario)
+    lanes, closed, new = ax.collections
+    assert sorted(lanes.get_array()) == [-FLOWS[gone], 0, 0, 7]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Closed", "New"]
+    xy = base.nodes.loc[[ends["source"], ends["target"]], ["x", "y"]].to_numpy().tolist()
+    assert closed.get_segments()[0][[0, -1]].tolist() == xy
+    assert new.get_segments()[0].tolist() == xy[::-1]
+    with pytest.warns(gl.GlrlWarning, match="no links ferry.*scenario="):
+        gl.plots.flow_difference_map(base, FLOWS, after, ax)
+
+
+def test_gains_are_drawn_at_their_nodes(ax):
+    nodes = streets().nodes[:2]
+    gl.plots.gain_map(streets(), pd.Series([1.0, -4.0], nodes.index), ax)
+    discs = ax.collections[1]
+    assert discs.get_offsets().tolist() == nodes[["x", "y"]].to_numpy()[::-1].tolist()
+    assert (discs.get_array().tolist(), discs.get_clim()) == ([-4, 1], (-4, 4))
+    with pytest.raises(gl.InputError, match="not nodes: nowhere"):
+        gl.plots.gain_map(streets(), pd.Series({"nowhere": 1}))
 
 
 def test_expressions_and_gaps(ax):
