@@ -21,6 +21,7 @@ _MODULE_OF = {
     "read_network": "io",
     "read_paths": "io",
     "read_triplets": "io",
+    "write_omx": "io.omx",
 }
 
 __all__ = [
@@ -40,11 +41,13 @@ __all__ = [
     "read_network",
     "read_paths",
     "read_triplets",
+    "write_omx",
 ]
 
 if TYPE_CHECKING:
     from glrl_fast.fit import compare, likelihood_ratio_test
     from glrl_fast.io import read_demand, read_network, read_paths, read_triplets
+    from glrl_fast.io.omx import write_omx
     from glrl_fast.io.points import match
     from glrl_fast.model import Model, cross_validate, load_fit
     from glrl_fast.network.network import Network

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from glrl_fast.errors import InputError, first_few, warn
-from glrl_fast.io import tntp
+from glrl_fast.io import omx, tntp
 from glrl_fast.io.delimited import Expected
 from glrl_fast.io.matrices import from_square
 from glrl_fast.io.tables import read_table
 from glrl_fast.io.text import existing_file
 from glrl_fast.support import columns
 from glrl_fast.support.columns import find_column, plain, vocabulary
-from glrl_fast.support.files import FileName
+from glrl_fast.support.files import FileName, suffix_of
 from glrl_fast.support.ids import clean_ids
 from glrl_fast.support.naming import naming
 
@@ -43,14 +43,16 @@ def read_demand(
     layer: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    zones: str | None = None,
 ) -> pd.DataFrame:
-    """Read a table or a TNTP trips file as `origin`, `destination`, `flow` and any other columns.
+    """Read a table, an OMX or a TNTP file as `origin`, `destination`, `flow` and other columns.
 
     A table has a row for each pair, or is a matrix with origins down its first column and
     destinations along its header. A matrix's zeros and blanks give no rows.
 
     origin, destination, flow: those columns, if their names are unusual.
-    layer, encoding, decimal: as in `read_network`.
+    layer, encoding, decimal: as in `read_network`. In an OMX file, `layer` names the matrix.
+    zones: the OMX mapping that holds the node ids, if there are several.
     """
     roles = {
         "origin": (_ORIGIN, origin),
@@ -58,8 +60,13 @@ def read_demand(
         "flow": (_FLOW, flow),
     }
     with naming(path):
-        if not isinstance(path, pd.DataFrame) and tntp.is_tntp(existing_file(path)):
-            table = tntp.read_trips(existing_file(path), encoding)
+        file = None if isinstance(path, pd.DataFrame) else existing_file(path)
+        if file is not None and suffix_of(file) == ".omx":
+            table = omx.read_matrix(file, layer, zones)
+        elif zones is not None:
+            raise InputError("zones= is for OMX files. Leave it out.")
+        elif file is not None and tntp.is_tntp(file):
+            table = tntp.read_trips(file, encoding)
         else:
             ids = vocabulary([*_ORIGIN, *_DESTINATION], origin, destination)
             expected = Expected(ids, vocabulary(_FLOW, flow), ("demand", "od"), decimal=decimal)

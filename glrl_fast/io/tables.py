@@ -26,6 +26,8 @@ def read_table(
     with naming(source):
         path = existing_file(source)
         suffix = suffix_of(path)
+        if suffix == ".omx":
+            raise InputError("An OMX file holds matrices, and is read only as demand.")
         if suffix in UNSUPPORTED:
             raise InputError(f"{suffix} files are not read. Save the table as CSV, or as .xlsx.")
         layer = _choose_layer(path, expected, layer)

@@ -6,6 +6,7 @@ LIMITS = {
     "bytes in a file": 4_000_000_000,  # also after decompression
     "columns": 5_000,
     "cells left out": 20_000_000,  # by short rows, which cost a file nothing but do take memory
+    "cells in a matrix": 400_000_000,
     "links": 50_000_000,
     "turns": 200_000_000,
     "links in all paths": 1_000_000_000,

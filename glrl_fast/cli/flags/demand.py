@@ -6,7 +6,8 @@ DEMAND = (
     Option("--origin-column", "origin", "NAME", "column of origins"),
     Option("--destination-column", "destination", "NAME", "column of destinations"),
     Option("--flow-column", "flow", "NAME", "column of the numbers of trips"),
-    Option("--demand-layer", "layer", "NAME", "sheet or layer of the demand"),
+    Option("--demand-layer", "layer", "NAME", "sheet, layer or OMX matrix of the demand"),
+    Option("--zones", "zones", "NAME", "OMX mapping that holds the node ids"),
     Option("--demand-decimal", "decimal", ".|,", "decimal mark, where 1.200 is ambiguous"),
 )
 DEMAND_ENDS = (

@@ -1,0 +1,149 @@
+"""OMX, the Open Matrix format in which demand models exchange trips and skims."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.errors import InputError, first_few, suggest, warn
+from glrl_fast.io.matrices import as_rows
+from glrl_fast.io.sources import reading_as
+from glrl_fast.support import arguments, cells
+from glrl_fast.support.extras import require
+from glrl_fast.support.files import FileName, atomic_path
+from glrl_fast.support.ids import as_index, clean_ids, find_ids, spellings, unique_ids
+from glrl_fast.support.limits import check_limit
+
+ZONES = "zone"  # the name of the mapping that is written
+
+
+def library() -> Any:
+    return require("openmatrix", "omx", "An OMX file")
+
+
+def read_matrix(path: Path, layer: str | None, zones: str | None) -> pd.DataFrame:
+    """Rows of origin, destination and flow, for the cells that are neither 0 nor missing."""
+    openmatrix = library()
+    with reading_as("OMX"), openmatrix.open_file(path) as file:
+        matrix = _own(file.data, _choose(file.list_matrices(), layer, "matrix", "layer"))
+        if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+            raise InputError(f"{matrix.name} is not a matrix of numbers. Choose one with layer=.")
+        if matrix.shape[0] != matrix.shape[1]:
+            raise InputError(
+                f"The matrix has {matrix.shape[0]:,} rows and {matrix.shape[1]:,} columns. Give a "
+                "square one, or a table of origin, destination and flow."
+            )
+        _check_size(matrix.shape[0])
+        ids, flows = _zone_ids(file, matrix.shape[0], zones, path), matrix[()]
+        # The format lets a matrix name the number that stands for "missing".
+        is_missing = np.isnan(flows) | np.isin(flows, matrix.attrs.get("NA", []))
+    if n_missing := np.count_nonzero(is_missing & (flows != 0)):
+        warn(f"{path}: {n_missing:,} cells of the matrix are missing, and count as no trips.")
+    flows[is_missing] = 0
+    return as_rows(flows, ids, ids)
+
+
+def _choose(names: list[str], given: str | None, what: str, keyword: str) -> str:
+    if given is not None and str(given) not in names:
+        raise InputError(f"It has no {what} {given!r}. {suggest(given, names)}")
+    if given is None and len(names) != 1:
+        if not names:
+            raise InputError(f"It has no {what}. Export it again.")
+        listed = first_few(map(repr, names), len(names), 20)
+        raise InputError(f"The {what} could be any of {listed}. Choose one with {keyword}=.")
+    return names[0] if given is None else str(given)
+
+
+def _own(group: Any, name: str) -> Any:
+    """A dataset. HDF5 lets one stand for data in any other file, which is not followed."""
+    is_link = hasattr(group.get(name, getlink=True), "path")
+    if is_link or group[name].external or group[name].is_virtual:
+        raise InputError(f"{name!r} only points to data elsewhere. Export it with its data.")
+    return group[name]
+
+
+def _check_size(n_zones: int) -> None:
+    check_limit("cells in a matrix", n_zones**2, "The matrix", "Use a row for each pair instead.")
+
+
+def _zone_ids(file: Any, n_zones: int, zones: str | None, path: Path) -> pd.Index:
+    names = file.list_mappings()
+    if not names and zones is None:
+        warn(f"{path}: It has no zone mapping, so its rows are taken as nodes 1 to {n_zones:,}.")
+        return pd.RangeIndex(1, n_zones + 1)
+    name = _choose(names, zones, "zone mapping", "zones")
+    mapping = _own(file.lookup, name)
+    if mapping.shape != (n_zones,) or mapping.dtype.itemsize > 1000:
+        raise InputError(
+            f"The mapping {name!r} is not a list of ids for the {n_zones:,} zones. "
+            "Choose another with zones=."
+        )
+    ids = mapping[()]
+    if ids.dtype.kind in "SO":
+        ids = cells.as_ids(pd.Series(mapping.asstr("utf-8")[()], name=name, dtype=object))
+    else:
+        ids = ids.astype(ids.dtype.newbyteorder("="))
+        ids = as_index(ids.tolist()) if ids.dtype.kind == "u" else ids
+    return unique_ids(ids, "zone", f"{name!r} groups them; choose another mapping with zones=.")
+
+
+def write_omx(table: pd.DataFrame, path: FileName, zones: Iterable[Any] | None = None) -> None:
+    """Save skims, or any table with a row per `origin` and `destination`, as an OMX file.
+
+    Each other column of numbers becomes a matrix, with NaN for pairs that have no row, or 0 in
+    `flow`. `zones` gives the ids of the rows and columns; by default all that occur, sorted.
+    """
+    arguments.instance(table, "table", pd.DataFrame, "It comes first, before the file's name.")
+    ids, row, column = layout(table, zones)
+    numbers = table.drop(columns=["origin", "destination"]).select_dtypes(["number", "bool"])
+    if numbers.columns.empty:
+        raise InputError("The table has no column of numbers to write as a matrix. Add one.")
+    check_names(numbers.columns)
+    with atomic_path(path) as temporary, library().open_file(temporary, "w") as file:
+        for name, values in numbers.items():
+            matrix = np.full((len(ids), len(ids)), 0.0 if name == "flow" else np.nan)
+            matrix[row, column] = values.to_numpy(float, na_value=np.nan)
+            file.create_matrix(str(name), obj=matrix)
+        if ids.dtype.kind in "iu":
+            # Some programs read only 32-bit mappings.
+            entries = ids.to_numpy(np.int32 if np.abs(ids).max() < 2**31 else ids.dtype)
+        else:
+            entries = np.array([str(zone).encode() for zone in ids])
+        file.create_mapping(ZONES, entries)
+
+
+def check_names(names: Iterable[Any]) -> None:
+    seen: set[str] = set()
+    for name in map(str, names):
+        if name in ("", ".", *seen) or "/" in name or "\0" in name:
+            raise InputError(f"{name!r} cannot name an OMX matrix. Use distinct names without '/'.")
+        seen.add(name)
+
+
+def layout(table: pd.DataFrame, zones: Iterable[Any] | None = None) -> tuple[pd.Index, Any, Any]:
+    """(the zones' ids, each row's origin among them, its destination), if they suit a matrix."""
+    for end in ("origin", "destination"):
+        if list(table.columns).count(end) != 1:
+            raise InputError(f"The table needs one column {end!r}. {suggest(end, table.columns)}")
+    if not len(table):
+        raise InputError("The table has no rows, so there is no matrix to write.")
+    ends = [clean_ids(table[end], f"The {end}") for end in ("origin", "destination")]
+    if zones is None:
+        ids = as_index([*ends[0].unique(), *ends[1].unique()])
+        ids = ids[~spellings(ids).duplicated()]
+        ids = ids[np.argsort(ids if ids.dtype.kind in "iu" else spellings(ids))]
+    else:
+        ids = unique_ids(zones, "zone", "List each zone once.")
+    _check_size(len(ids))
+    row, column = (find_ids(ids, end) for end in ends)
+    if len(absent := ends[0][row < 0].append(ends[1][column < 0]).unique()):
+        raise InputError(f"zones lacks {first_few(absent, len(absent))}. List every zone.")
+    if (is_repeated := pd.Index(row * len(ids) + column).duplicated()).any():
+        pairs = (f"{ids[o]} → {ids[d]}" for o, d in np.column_stack([row, column])[is_repeated])
+        raise InputError(
+            f"A matrix has one cell for each pair, but {first_few(pairs, is_repeated.sum())} has "
+            "several rows. Write each group of travellers to its own file, or write CSV."
+        )
+    return ids, row, column
