@@ -7,7 +7,6 @@ import pytest
 import glrl_fast as gl
 from glrl_fast import GlrlWarning, InputError, Network, generated
 
-
 pytestmark = pytest.mark.filterwarnings("ignore:The new links lack")
 
 
