@@ -7,6 +7,7 @@ in logarithms, so nothing underflows and tiny probabilities keep their relative 
 from functools import cached_property
 
 import numpy as np
+from scipy.special import entr
 
 log_sum = np.logaddexp.reduce
 
@@ -145,6 +146,34 @@ class Reference:
                     total += on_links
                     on_links = on_links @ self.turn_probabilities(stops, links_left)[0]
         return total
+
+    def appraise(self, origin, stops, on_turns=0.0, on_first=0.0, select=()):
+        """For one traveller from a node: (logsum, welfare, the attribute's total, the flows of
+        those who pass a selected link). It follows the traveller step by step.
+        """
+        limit, links = self.max_links, np.arange(self.n_links)
+        ahead = np.where(self.tail == origin, self.values(stops, limit), -np.inf)
+        logsum = log_sum(self.mu_g * (self.global_first + self.gamma * ahead)) / self.mu_g
+        first = np.exp(self._log_first(origin, stops, limit, self.local_first))
+        welfare = (first * (self.global_first + self.local_first) + entr(first) / self.mu).sum()
+        total = (first * on_first).sum()
+        utility = np.where(self.is_turn, self.global_utility + self.local_utility, 0.0)
+        # Everyone, and those who have avoided the selection; [k, a] counts their visits to a.
+        allowed = np.array([np.ones(self.n_links), ~np.isin(links, select)])
+        here, flows = first * allowed, np.zeros((2, self.n_links))
+        visits = here[:, :, None] * np.eye(self.n_links)
+        for passed in range(limit or 100_000):
+            if limit or not passed:
+                turn, stop = self.turn_probabilities(stops, limit and limit - passed)
+                entropy = entr(turn).sum(axis=1) + entr(stop)
+            welfare += here[0] @ ((turn * utility).sum(axis=1) + self.spread / self.mu * entropy)
+            total += here[0] @ (turn * on_turns).sum(axis=1)
+            flows += stop @ visits
+            here = here @ turn * allowed
+            visits = turn.T @ visits * allowed[:, :, None] + here[:, :, None] * np.eye(self.n_links)
+            if here.sum() < 1e-16:
+                return logsum, welfare, total, flows[0] - flows[1]
+        raise AssertionError("the traveller does not arrive")
 
     @cached_property
     def _walk_sums(self):

@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 from glrl_fast.engine.runtime.compiling import kernel, subroutine
 from glrl_fast.engine.runtime.simd import at
 from glrl_fast.engine.topology import Topology
-from glrl_fast.support.arrays import Flags, Ints, group_by, owners, take_runs
+from glrl_fast.support.arrays import Flags, Ints, group_by, owners, starts_of, take_runs
 
 FAR = 2**30  # the depth of what has not been reached
 
@@ -78,52 +78,71 @@ class Components:
 
 
 class Journeys:
-    """Pairs of a set of first links and a set of last links, each given as a ragged array."""
+    """Pairs of a set of first links and a set of last links, each given as a ragged array.
+
+    Journey i has the sets pairs[0][i] and pairs[1][i], or without `pairs` the i-th of each.
+    """
 
     def __init__(
-        self, topology: Topology, first: tuple[Ints, Ints], last: tuple[Ints, Ints]
+        self,
+        topology: Topology,
+        first: tuple[Ints, Ints],
+        last: tuple[Ints, Ints],
+        pairs: tuple[Ints, Ints] | None = None,
     ) -> None:
         self.components = topology.derived(Components)
-        self.n = len(first[0]) - 1
-        self._ends = [
-            (owners(start), self.components.of_link[links]) for start, links in (first, last)
-        ]
+        self._sets = [(start, self.components.of_link[links]) for start, links in (first, last)]
+        self._pairs = pairs or (np.arange(len(first[0]) - 1),) * 2
+        self._largest = int(np.bincount(self.components.of_link).argmax())
+        self._pass_largest = self._through(self._largest)
+        # Few journeys avoid the largest component, and only those are looked at one by one.
+        self._others = np.flatnonzero(~self._pass_largest)
+        self._ends = []
+        for sets, chosen in zip(self._sets, self._pairs, strict=True):
+            start, ends = take_runs(*sets, chosen[self._others])
+            self._ends.append((owners(start), ends))
 
     def _through(self, component: int) -> Flags:
         """Which journeys can pass through a component."""
-        passes = np.ones(self.n, bool)
-        for (journey, ends), backwards in zip(self._ends, (True, False), strict=True):
-            joined = self.components.reach(np.array([component]), backwards)[ends]
-            passes &= np.bincount(journey[joined], minlength=self.n) > 0
-        return passes
+        passes = []
+        for (start, ends), chosen, back in zip(self._sets, self._pairs, (True, False), strict=True):
+            joined = self.components.reach(np.array([component]), back)[ends]
+            passes.append((np.diff(starts_of(joined)[start]) > 0)[chosen])
+        return passes[0] & passes[1]
 
     def _shared(self) -> tuple[Ints, Ints]:
-        """(journey, component) wherever a journey can start and end in one component."""
+        """(one of the other journeys, component) wherever it can start and end in one component."""
         count = len(self.components.is_cyclic)
         keys = [journey.astype(np.int64) * count + ends for journey, ends in self._ends]
         return np.divmod(keys[0][np.isin(keys[0], keys[1])], count)
 
     def usable_links(self) -> Flags:
         """False on the cycles that no journey can use, which must not decide feasibility."""
-        components, (_, firsts), (_, lasts) = self.components, *self._ends
-        usable = components.reach(firsts) & components.reach(lasts, backwards=True)
+        components, in_use = self.components, []
+        for (start, ends), chosen in zip(self._sets, self._pairs, strict=True):
+            is_chosen = np.zeros(len(start) - 1, bool)
+            is_chosen[chosen] = True
+            in_use.append(ends[is_chosen[owners(start)]])
+        usable = components.reach(in_use[0]) & components.reach(in_use[1], backwards=True)
+        usable[self._largest] = self._pass_largest.any()
         doubtful = usable & components.is_cyclic
-        doubtful[self._shared()[1]] = False
+        doubtful[self._shared()[1]] = doubtful[self._largest] = False
         for component in np.flatnonzero(doubtful).tolist():
             usable[component] = self._through(component).any()
         return (usable | ~components.is_cyclic)[components.of_link]
 
     def possible(self) -> Flags:
         """Which journeys have a path."""
-        possible = np.zeros(self.n, bool)
-        possible[self._shared()[0]] = True
-        possible |= self._through(int(np.bincount(self.components.of_link).argmax()))
+        found = np.zeros(len(self._others), bool)
+        found[self._shared()[0]] = True
         (first_of, firsts), (last_of, lasts) = self._ends
         last_start, by_last = group_by(lasts, len(self.components.is_cyclic))
-        first_start = np.searchsorted(first_of, np.arange(self.n + 1))
-        for component in np.unique(lasts[~possible[last_of]]):
+        first_start = np.searchsorted(first_of, np.arange(len(found) + 1))
+        for component in np.unique(lasts[~found[last_of]]):
             ending = last_of[by_last[last_start[component] : last_start[component + 1]]]
             start, starts_in = take_runs(first_start, firsts, ending)
             reaches = self.components.reach(np.array([component]), backwards=True)[starts_in]
-            possible[ending[owners(start)[reaches]]] = True
+            found[ending[owners(start)[reaches]]] = True
+        possible = self._pass_largest.copy()
+        possible[self._others] = found
         return possible

@@ -1,27 +1,23 @@
-"""What travellers do, given the value functions: probabilities, expected flows and random walks.
+"""What travellers do, given the value functions: probabilities, departures and random walks.
 
 p(a|k) ∝ exp((step(a|k) + r·log z(a))/σ_k)        p(stop|k) ∝ b_k        step = μ·(vG + vL)
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.direct.assembly import LinkSystem
+from glrl_fast.engine.observations import Stops
 from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.compiling import allocating_kernel, kernel, subroutine
-from glrl_fast.engine.runtime.memory import Workspace, require_memory
+from glrl_fast.engine.runtime.memory import require_memory
 from glrl_fast.engine.runtime.simd import LANES
-from glrl_fast.engine.sparse.factorization import factorize
-from glrl_fast.engine.sparse.sweeps import solve
 from glrl_fast.engine.topology import Topology
 from glrl_fast.engine.values import Values
-from glrl_fast.support.arrays import Flags, Floats, Ints, take_runs
+from glrl_fast.support.arrays import Flags, Floats, Ints, expand, starts_of
 
-CONSERVATION = 1e-9  # the share of travellers that rounding may lose or create
-NOBODY = 1e-14  # a share of travellers that is too small to count
 UNLIMITED = 2**40  # links that may remain, outside a prism
 _FULL, _UNCERTAIN, _CIRCLING = -1, -2, -3
 
@@ -54,6 +50,48 @@ class Party(NamedTuple):
         return flags
 
 
+class Crowd(NamedTuple):
+    """A block's travellers who share a behaviour, lane by lane."""
+
+    behaviour: Behaviour
+    stops: Stops
+    max_links: Ints  # by lane
+    lanes: Ints  # (rows,) ascending
+    origins: Ints  # (rows,) places
+    counts: Floats  # (rows,)
+
+    def parties(self) -> Iterator[tuple[Party, slice]]:
+        """Each lane's party, and its rows."""
+        start = np.searchsorted(self.lanes, np.arange(LANES + 1)).tolist()
+        for lane in np.flatnonzero(np.diff(start)).tolist():
+            own, stops = slice(*start[lane : lane + 2]), self.stops.link[self.stops.lane == lane]
+            ends = stops, int(self.max_links[lane]), self.origins[own], self.counts[own]
+            yield Party(self.behaviour, lane, *ends), own
+
+
+class Departures(NamedTuple):
+    """The first choices of a crowd's rows."""
+
+    start: Ints  # (rows + 1,) into the next four
+    move: Ints
+    link: Ints
+    lane: Ints
+    share: Floats
+    log_total: Floats  # (rows,) log Σ exp(step + r·log z)
+
+    def among(self, rows: slice) -> "Departures":
+        start = self.start[rows.start : rows.stop + 1]
+        by_move = (column[start[0] : start[-1]] for column in self[1:5])
+        return Departures(start - start[0], *by_move, self.log_total[rows])  # type: ignore[call-arg]
+
+    def flows(self, counts: Floats) -> Floats:
+        return self.share * np.repeat(counts, np.diff(self.start))
+
+    def mean(self, by_move: Floats) -> Floats:
+        """For each row."""
+        return np.add.reduceat(self.share * by_move, self.start[:-1])
+
+
 class Chooser(NamedTuple):
     """A party as kernels take it."""
 
@@ -83,8 +121,10 @@ class Circling(Exception):
 @subroutine
 def _choose(
     chooser: Chooser, remaining: int, place: int, may_stop: bool, probability_out: Floats
-) -> float:
-    """Write the probabilities of a place's moves and return that of stopping; NaN if uncertain."""
+) -> tuple[float, float]:
+    """Write the probabilities of a place's moves. Returns that of stopping, which is NaN if
+    uncertain, and σ times the logarithm of their denominator.
+    """
     behaviour, values, lane = chooser
     first, count = behaviour.move_start[place], behaviour.move_start[place + 1]
     count, stage = count - first, min(remaining, len(values.z) - 1)
@@ -103,105 +143,72 @@ def _choose(
     if not doubt + 35.0 < largest < math.inf:
         for i in range(count):
             probability_out[i] = 0.0
-        return math.nan
+        return math.nan, math.nan
+    if count == 1 and not may_stop:
+        probability_out[0] = 1.0
+        return 0.0, spread * largest
     stop = denominator = math.exp(-largest) if may_stop else 0.0
     for i in range(count):
         probability_out[i] = math.exp(probability_out[i] - largest)
         denominator += probability_out[i]
     for i in range(count):
         probability_out[i] /= denominator
-    return stop / denominator
+    return stop / denominator, spread * (largest + math.log(denominator))
+
+
+class Choices(NamedTuple):
+    """At the end of every link. Where they are uncertain, `move` is 0 and the others are NaN."""
+
+    move: Floats  # (turns,) probabilities
+    stop: Floats  # (links,)
+    log_total: Floats  # (links,) σ·log Σ exp((step + r·log z)/σ), stopping included
 
 
 @kernel
-def _choose_all(
-    chooser: Chooser,
-    remaining: int,
-    places: Ints,
-    may_stop: Flags,
-    move_out: Floats,
-    stop_out: Floats,
-) -> None:
-    done, move_start = 0, chooser.behaviour.move_start
-    for i, place in enumerate(places):
-        stop_out[i] = _choose(chooser, remaining, place, may_stop[i], move_out[done:])
-        done += move_start[place + 1] - move_start[place]
+def _choose_all(chooser: Chooser, remaining: int, may_stop: Flags, out: Choices) -> None:
+    for link in range(len(may_stop)):
+        moves = out.move[chooser.behaviour.move_start[link] :]
+        out.stop[link], out.log_total[link] = _choose(
+            chooser, remaining, link, may_stop[link], moves
+        )
 
 
-def turn_probabilities(
-    topology: Topology, party: Party, values: Values, remaining: int
-) -> tuple[Floats, Floats]:
-    """(by turn, of stopping by link). Where it is uncertain, these are 0 and NaN."""
-    move, stop = np.empty(topology.n_turns), np.empty(topology.n_links)
-    links, may_stop = np.arange(topology.n_links), party.may_stop(topology.n_links)
-    _choose_all(party.chooser(values), remaining, links, may_stop, move, stop)
-    return move, stop
+def choices(topology: Topology, party: Party, values: Values, remaining: int) -> Choices:
+    out = Choices(np.empty(topology.n_turns), *np.empty((2, topology.n_links)))
+    _choose_all(party.chooser(values), remaining, party.may_stop(topology.n_links), out)
+    return out
 
 
-def departures(party: Party, values: Values) -> tuple[Ints, Floats]:
-    """First links, which may repeat, and their flows. Uncertain's argument flags the origins."""
-    behaviour, origins = party.behaviour, party.origins
-    start, links = take_runs(behaviour.move_start, behaviour.move_link, origins)
-    share, stop, never = np.empty(len(links)), np.empty(len(origins)), np.zeros(len(origins), bool)
-    _choose_all(party.chooser(values), party.max_links, origins, never, share, stop)
-    if np.isnan(stop).any():
-        raise Uncertain(np.isnan(stop))
-    return links, share * np.repeat(party.counts, np.diff(start))
+@kernel
+def _depart(crowd: Crowd, values: Values, out: Departures) -> None:
+    for row, lane in enumerate(crowd.lanes):
+        chooser, shares = Chooser(crowd.behaviour, values, lane), out.share[out.start[row] :]
+        _, out.log_total[row] = _choose(
+            chooser, crowd.max_links[lane], crowd.origins[row], False, shares
+        )
 
 
-def all_departures(parties: Iterable[Party], values: Values) -> Floats:
-    """Their flows on first links, laid out as one stage of z."""
-    first = np.zeros(values.z.shape[1])
-    for party in parties:
-        links, flows = departures(party, values)
-        np.add.at(first, values.row[links] * LANES + party.lane, flows)
-    return first
+def departures(crowd: Crowd, values: Values) -> Departures:
+    """Uncertain's argument flags the rows."""
+    first = crowd.behaviour.move_start[crowd.origins]
+    counts = crowd.behaviour.move_start[crowd.origins + 1] - first
+    move = expand(first, counts)
+    link, lane = crowd.behaviour.move_link[move], np.repeat(crowd.lanes, counts)
+    out = Departures(starts_of(counts), move, link, lane, np.empty(len(move)), np.empty(len(first)))
+    _depart(crowd, values, out)
+    if np.isnan(out.log_total).any():
+        raise Uncertain(np.isnan(out.log_total))
+    return out
 
 
-def party_flows(
-    topology: Topology, party: Party, values: Values, workspace: Workspace
-) -> tuple[Floats, bool]:
-    """Flows (links,) under any probabilities: f = departures + Pᵀ f, stage by stage in a prism.
-
-    The flag says that an endless cycle was left out, because next to nobody gets there.
-    """
-    first = np.bincount(*departures(party, values), minlength=topology.n_links)
-    if party.max_links < UNLIMITED:
-        flows, moving = np.zeros(topology.n_links), first
-        for remaining in range(party.max_links - 1, -1, -1):
-            move, stop = turn_probabilities(topology, party, values, remaining)
-            if moving[np.isnan(stop)].sum() > NOBODY * first.sum():
-                raise Uncertain
-            flows += moving
-            moving = np.bincount(topology.turn_to, moving[topology.turn_from] * move, len(flows))
-        return flows, False
-
-    structure = topology.derived(LinkSystem).structure
-    move, stop = turn_probabilities(topology, party, values, UNLIMITED)
-
-    def load(going_on: Floats | float) -> Floats:
-        """Flows if only this share of travellers goes on at each turn; NaN if they never end."""
-        factor = factorize(structure, going_on * move, False, workspace)
-        x = np.full(structure.n * LANES, 0.0 if factor.exists else np.nan)
-        if factor.exists:
-            x[structure.position * LANES] = first
-            solve(structure, factor, x, transposed=True)
-        flows = x[structure.position * LANES]
-        if flows[np.isnan(stop)].sum() > NOBODY * first.sum():
-            raise Uncertain
-        return flows
-
-    def all_arrive(flows: Floats) -> bool:
-        return bool(abs((flows * np.nan_to_num(stop)).sum() / first.sum() - 1.0) <= CONSERVATION)
-
-    if all_arrive(flows := load(1.0)):
-        return flows, False
-    damped = load(1.0 - 1e-6)
-    if all_arrive(flows := load(1.0 * (damped > NOBODY * first.sum())[topology.turn_from])):
-        return flows, True
-    # Damping hardly changes the flow on an ordinary route, but it does where travellers circle.
-    circling = damped * (damped > 1.1 * load(1.0 - 1e-5))
-    raise Circling(busiest(circling if circling.any() else damped))
+def first_flows(crowds: Iterable[Crowd], values: Values) -> tuple[Ints, Floats]:
+    """(cells of one stage of z, which may repeat; the flows that begin there)."""
+    cells, flows = [], []
+    for crowd in crowds:
+        first = departures(crowd, values)
+        cells.append(values.row[first.link].astype(np.int64) * LANES + first.lane)
+        flows.append(first.flows(crowd.counts))
+    return np.concatenate(cells), np.concatenate(flows)
 
 
 def busiest(passes: Floats | Ints) -> Ints:
@@ -221,7 +228,7 @@ def _walk(
         place, length = origins[trip], 0
         while not abandon[0]:
             stops_here = length > 0 and may_stop[place]
-            stop = _choose(chooser, max_links - length, place, stops_here, probability)
+            stop, _ = _choose(chooser, max_links - length, place, stops_here, probability)
             if math.isnan(stop):
                 return _UNCERTAIN, count
             draw, chosen, first = random.random() - stop, -1, behaviour.move_start[place]

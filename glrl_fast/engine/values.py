@@ -1,7 +1,7 @@
 """Value functions on every link, for prediction."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,9 +31,9 @@ class BlockValues(ABC):
     def block(self, stops: Stops, max_links: int, in_logs: bool) -> Values | None:
         """max_links is 0 for no limit. None if it must be done in logs."""
 
-    def global_flows(self, parties: Any, values: Values) -> Floats | None:
+    def global_flows(self, cells: Ints, departing: Floats, values: Values) -> Floats | None:
         """A short cut, if there is one, to the flows (rows, LANES) of those who have the global
-        probabilities.
+        probabilities and depart from these cells of z.
         """
         return None
 

@@ -1,13 +1,13 @@
 """A model at given parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glrl_fast.prediction import loading, tables
-from glrl_fast.prediction.demand import Demand
+from glrl_fast.prediction import flows, simulation, skims, tables
+from glrl_fast.prediction.demand import Conventions, Demand
 from glrl_fast.prediction.predictor import Predictor
 from glrl_fast.support.arrays import Floats
 from glrl_fast.trips.paths import Paths
@@ -64,19 +64,53 @@ class Choice:
         return np.exp(self._predictor.log_probabilities(paths))
 
     def flows(
-        self, demand: pd.DataFrame, origin: str = "node", destination: str = "node"
+        self,
+        demand: pd.DataFrame,
+        origin: str = "node",
+        destination: str = "node",
+        unreachable: str = "error",
+        select: Iterable[Any] | None = None,
     ) -> pd.Series:
         """Exact expected flows by link id, for a table of origin, destination and flow.
 
         origin="link" and destination="link" take those columns as first and last links. Other
-        columns serve as trip attributes.
+        columns serve as trip attributes. unreachable="drop" names the pairs that have no path in a
+        warning, and goes on without them. With `select`, a list of link ids, only the travellers
+        who pass at least one of those links count, along their whole paths.
         """
-        checked = Demand.of(self._predictor.model.network, demand, origin, destination)
-        return loading.expected_flows(self._predictor, checked)
+        checked = self._demand(demand, Conventions(origin, destination, unreachable))
+        return flows.expected_flows(self._predictor, checked, select)
 
     def simulate(
-        self, demand: pd.DataFrame, seed: int = 0, origin: str = "node", destination: str = "node"
+        self,
+        demand: pd.DataFrame,
+        seed: int = 0,
+        origin: str = "node",
+        destination: str = "node",
+        unreachable: str = "error",
     ) -> Paths:
         """One random path for each unit of flow, in the order of the demand; see `flows`."""
-        checked = Demand.of(self._predictor.model.network, demand, origin, destination)
-        return loading.simulate(self._predictor, checked, seed)
+        checked = self._demand(demand, Conventions(origin, destination, unreachable))
+        return simulation.simulate(self._predictor, checked, seed)
+
+    def skims(
+        self,
+        demand: pd.DataFrame,
+        attributes: Mapping[str, str] | None = None,
+        origin: str = "node",
+        destination: str = "node",
+        unreachable: str = "error",
+    ) -> pd.DataFrame:
+        """The demand's rows, with what one traveller can expect. It needs no `flow`.
+
+        `logsum` is V at the origin, which knows only global terms. `welfare` is the utility that
+        travellers experience, with local terms and the random part of their choices. Each of the
+        `attributes`, such as {"km": "length / 1000"}, gives a column with its expected total along
+        the path, first link included. A row from a node to itself has zeros. One without a path has
+        NaN, if its flow is zero or unreachable="drop". The rest is as in `flows`.
+        """
+        checked = self._demand(demand, Conventions(origin, destination, unreachable), True)
+        return skims.table(self._predictor, checked, attributes)
+
+    def _demand(self, table: Any, conventions: Conventions, every_row: bool = False) -> Demand:
+        return Demand.of(self._predictor.model.network, table, conventions, every_row)

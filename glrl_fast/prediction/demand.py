@@ -1,7 +1,7 @@
 """A demand table, checked against a network."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from glrl_fast.support import arguments
 from glrl_fast.support.arrays import Flags, Floats, Ints, take_runs
 
 ENDS = ("node", "link")
+MOST_NAMED = 20  # stranded pairs in one warning
 
 
 def locate(network: Network, ids: Any, kind: str, role: str) -> Ints:
@@ -41,65 +42,107 @@ def stop_links(network: Network, destinations: Ints, kind: str) -> tuple[Ints, I
     return take_runs(network._topology.in_start, network._topology.in_links, destinations)
 
 
+class Conventions(NamedTuple):
+    """The keywords that say how a demand is read."""
+
+    origin: str = "node"
+    destination: str = "node"
+    unreachable: str = "error"
+
+    def checked(self) -> "Conventions":
+        arguments.one_of(self.origin, "origin", ENDS)
+        arguments.one_of(self.destination, "destination", ENDS)
+        arguments.one_of(self.unreachable, "unreachable", ("error", "drop"))
+        return self
+
+
 @dataclass(frozen=True)
 class Demand:
     """The rows that put travellers on the network."""
 
+    given: pd.DataFrame  # as the user gave it
+    given_flow: Floats
+    stranded: Flags  # by given row: it has no path
+    rows: Ints  # of `given`. The rest is by these.
     table: pd.DataFrame
     origin: Ints
     destination: Ints
     flow: Floats
-    origin_kind: str
-    destination_kind: str
-    usable: Flags
+    conventions: Conventions
+    usable: Flags  # by link
 
     @staticmethod
-    def of(network: Network, table: Any, origin_kind: str, destination_kind: str) -> "Demand":
-        arguments.one_of(origin_kind, "origin", ENDS)
-        arguments.one_of(destination_kind, "destination", ENDS)
-        table = _checked_table(table)
-        flow = pd.to_numeric(table["flow"], errors="coerce").to_numpy(float, na_value=np.nan)
-        if (bad := ~(np.isfinite(flow) & (flow >= 0))).any():
-            raise InputError(
-                f"The flow is missing, negative or not a number for {name_pairs(table[bad])}. "
-                "Give each pair a flow of zero or more."
-            )
-        origin = locate(network, table["origin"], origin_kind, "origins")
-        destination = locate(network, table["destination"], destination_kind, "destinations")
-        stays = (origin == destination) & (origin_kind == destination_kind == "node") & (flow > 0)
-        if stays.any():
+    def of(
+        network: Network, table: Any, conventions: Conventions, every_row: bool = False
+    ) -> "Demand":
+        """With `every_row`, rows without flow stay, and the column may be missing."""
+        origin_kind, destination_kind, unreachable = conventions.checked()
+        given = checked_table(table, needs_flow=not every_row)
+        flow = flows_of(given)
+        origin = locate(network, given["origin"], origin_kind, "origins")
+        destination = locate(network, given["destination"], destination_kind, "destinations")
+        stays = (origin == destination) & (origin_kind == destination_kind == "node")
+        if not every_row and len(idle := np.flatnonzero(stays & (flow > 0))):
             warn(
-                f"A flow of {flow[stays].sum():,.6g} ends at the node where it starts, and so uses "
-                f"no link: {name_pairs(table[stays])}."
+                f"A flow of {flow[idle].sum():,.6g} ends at the node where it starts, and so uses "
+                f"no link: {name_pairs(given.iloc[idle])}."
             )
-        rows = np.flatnonzero((flow > 0) & ~stays)
-        table, origin, destination = table.iloc[rows], origin[rows], destination[rows]
+        rows = np.flatnonzero(~stays if every_row else (flow > 0) & ~stays)
+        origin, destination = origin[rows], destination[rows]
 
         topology = network._topology
-        first = np.arange(len(origin) + 1), origin
-        if origin_kind == "node":
-            first = take_runs(topology.out_start, topology.out_links, origin)
-        journeys = Journeys(topology, first, stop_links(network, destination, destination_kind))
+        links = np.arange(topology.n_links + 1), np.arange(topology.n_links)
+        first = (topology.out_start, topology.out_links) if origin_kind == "node" else links
+        last = (topology.in_start, topology.in_links) if destination_kind == "node" else links
+        journeys = Journeys(topology, first, last, (origin, destination))
+        stranded = np.zeros(len(given), bool)
         if not (possible := journeys.possible()).all():
-            raise InputError(
-                f"Unreachable: the network has no path for {name_pairs(table[~possible])}. "
-                "Leave those pairs out of the demand, or mend the network."
+            stranded[rows[~possible]] = True
+            if unreachable == "error" and (lost := stranded & (flow > 0)).any():
+                raise InputError(
+                    f"Unreachable: the network has no path for {name_pairs(given[lost])}. "
+                    'Leave those pairs out with unreachable="drop", or mend the network.'
+                )
+            rows, origin, destination = rows[possible], origin[possible], destination[possible]
+            journeys = Journeys(topology, first, last, (origin, destination))
+        kept = given.take(rows), origin, destination, flow[rows]
+        return Demand(given, flow, stranded, rows, *kept, conventions, journeys.usable_links())
+
+    def warn_of(self, stranded: Flags, fate: str) -> None:
+        """`stranded` is by given row."""
+        if count := np.count_nonzero(stranded):
+            flow = f", with a flow of {self.given_flow[stranded].sum():,.6g}"
+            warn(
+                f"There is no path for {count:,} of {len(stranded):,} rows of the demand"
+                f"{flow * ('flow' in self.given)}: {name_pairs(self.given[stranded], MOST_NAMED)}. "
+                + fate
             )
-        usable = journeys.usable_links()
-        return Demand(table, origin, destination, flow[rows], origin_kind, destination_kind, usable)
 
 
-def name_pairs(rows: pd.DataFrame) -> str:
+def flows_of(table: pd.DataFrame) -> Floats:
+    """1 for each row, if there is no such column."""
+    if "flow" not in table:
+        return np.ones(len(table))
+    flow = pd.to_numeric(table["flow"], errors="coerce").to_numpy(float, na_value=np.nan)
+    if (bad := ~(np.isfinite(flow) & (flow >= 0))).any():
+        raise InputError(
+            f"The flow is missing, negative or not a number for {name_pairs(table[bad])}. "
+            "Give each pair a flow of zero or more."
+        )
+    return flow
+
+
+def name_pairs(rows: pd.DataFrame, limit: int = 5) -> str:
     pairs = (f"{o} → {d}" for o, d in zip(rows["origin"], rows["destination"], strict=True))
-    return first_few(pairs, len(rows))
+    return first_few(pairs, len(rows), limit)
 
 
-def _checked_table(table: Any) -> pd.DataFrame:
+def checked_table(table: Any, needs_flow: bool = True) -> pd.DataFrame:
     if isinstance(table, dict):
         table = pd.DataFrame(table)
     remedy = "It has the columns origin, destination and flow; see read_demand."
     arguments.instance(table, "demand", pd.DataFrame, remedy)
-    for column in ("origin", "destination", "flow"):
+    for column in ("origin", "destination", "flow")[: 2 + (needs_flow or "flow" in table)]:
         if list(table.columns).count(column) != 1:
             raise InputError(
                 f"The demand table needs one column {column!r}. {suggest(column, table.columns)}"

@@ -1,231 +1,243 @@
 """Sending a demand over the network, a block of destinations at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from glrl_fast.engine import travel
+from glrl_fast.engine import chains, travel
+from glrl_fast.engine.chains import Chain
+from glrl_fast.engine.direct.assembly import LinkSystem
 from glrl_fast.engine.observations import Stops
 from glrl_fast.engine.runtime import threads
-from glrl_fast.engine.runtime.memory import Workspace, require_memory
+from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.simd import LANES
-from glrl_fast.engine.travel import Party
+from glrl_fast.engine.travel import Crowd, Departures
 from glrl_fast.engine.values import BlockValues, Values
 from glrl_fast.errors import InfeasibleError, InputError, first_few, warn
 from glrl_fast.prediction.demand import Demand, name_pairs, stop_links
 from glrl_fast.prediction.population import Population
 from glrl_fast.prediction.predictor import Predictor
-from glrl_fast.support import arguments
-from glrl_fast.support.arrays import Floats, Ints, expand, owners, starts_of
-from glrl_fast.trips.paths import Paths
+from glrl_fast.support.arrays import Flags, Floats, Ints, owners
+from glrl_fast.support.progress import progress_bar
 
-MOST_SHARES = 16  # flows are summed in this many fixed parts, whatever the number of threads
+MOST_SHARES = 16  # blocks are dealt into this many fixed parts, whatever the number of threads
 MANY_PASSES = 2.0  # per traveller over one link; more is circling
+DROPPED = 'They are left out; skims(unreachable="drop") marks them all with NaN.'
+
+Result = TypeVar("Result")
 
 
 class Load(NamedTuple):
-    party: Party
+    crowd: Crowd
     rows: Ints  # of the demand
+
+
+class Block(NamedTuple):
+    number: int
+    share: int  # one thread takes a share's blocks, in their order
+    loads: Iterator[Load]
+    functions: BlockValues
+    values: Values
+    workspace: Workspace
+
+
+class Loaded(NamedTuple):
+    """Rows of a load on a chain, on which they all arrive."""
+
+    chain: Chain
+    first: Departures
+    counts: Floats
+    flows: Floats
+    own: slice  # of the load's rows
 
 
 class Loader:
     def __init__(self, predictor: Predictor, demand: Demand, counts: Floats) -> None:
         self.predictor, self.demand, self.counts = predictor, demand, counts
         self.network, self.topology = predictor.model.network, predictor.model.network._topology
-        from_nodes = demand.origin_kind == "node"
+        from_nodes, kind = demand.conventions.origin == "node", demand.conventions.destination
         self.population = Population(predictor, demand.table, from_nodes, demand.usable)
         self.places = self.topology.n_links + demand.origin
         group, case = self.population.source.cases(self.places)
-        self.rows = np.lexsort([case, demand.destination, group])  # lane by lane
-        changes = [
-            np.diff(key[self.rows], prepend=-1) != 0 for key in (group, demand.destination, case)
-        ]
-        first_rows = np.flatnonzero(np.any(changes, axis=0))
-        self.row_start, self.leaders = np.append(first_rows, len(self.rows)), self.rows[first_rows]
-        group_start = np.append(np.flatnonzero(changes[0][first_rows]), len(first_rows))
+        self.rows, self.row_start = _runs([group, self._destination_ranks(), case])  # the lanes
+        self.leaders = self.rows[self.row_start[:-1]]
+        group_start = np.flatnonzero(np.diff(group[self.leaders], prepend=-1, append=-1))
         self.blocks = [
             np.arange(first, min(first + LANES, end))
-            for begin, end in pairwise(group_start)
+            for begin, end in pairwise(group_start.tolist())
             for first in range(begin, end, LANES)
         ]
         destinations = demand.destination[self.leaders]
-        self.limits = predictor.max_links(destinations, demand.destination_kind)
+        self.limits = predictor.max_links(destinations, kind)
         self.population.source.require_memory(int(self.limits.max()), predictor.threads)
-        self.stop_start, self.stop_link = stop_links(
-            self.network, destinations, demand.destination_kind
-        )
+        self.stop_start, self.stop_link = stop_links(self.network, destinations, kind)
         self.remedy = (
             "Add a link constant ('1') or a U-turn term, make the global utilities more negative, "
             "or set max_links."
             if predictor.follows_global
             else "Weaken the local attractions, raise gamma, or set max_links."
         )
+        self._too_far = np.zeros(len(counts), bool)  # for max_links
+        self._circling: dict[int, str] = {}
+        self._cut_short: set[str] = set()
 
-    def _loads(self, members: Ints) -> Any:
-        for lane, index in enumerate(members):
-            stops = self.stop_link[self.stop_start[index] : self.stop_start[index + 1]]
-            rows = self.rows[self.row_start[index] : self.row_start[index + 1]]
-            for kind in np.unique(self.population.kind[rows]).tolist():
-                own = rows[self.population.kind[rows] == kind]
-                origins = self.places[own]
-                limit = int(self.limits[index]) or travel.UNLIMITED
-                yield Load(
-                    Party(
-                        self.population.behaviour(kind),
-                        lane,
-                        stops,
-                        limit,
-                        origins,
-                        self.counts[own],
-                    ),
-                    own,
-                )
+    def _destination_ranks(self) -> Ints:
+        """For each row. Neighbours get close ranks, so that one order of links suits a block."""
+        destination, kind = self.demand.destination, self.demand.conventions.destination
+        distinct = np.flatnonzero(np.bincount(destination))
+        if self.predictor.model.max_links is None and len(distinct) > LANES:
+            start, links = stop_links(self.network, distinct, kind)
+            position = self.topology.derived(LinkSystem).structure.position
+            distinct = distinct[np.argsort(np.minimum.reduceat(position[links], start[:-1]))]
+        rank = np.zeros(distinct.max() + 1, np.min_scalar_type(len(distinct)))
+        rank[distinct] = np.arange(len(distinct))
+        return rank[destination]
 
-    def on_block(self, block: int, use: Callable[[Any, BlockValues, Values], Any]) -> Any:
-        """use(loads, functions, values), again in logs if it meets an underflow."""
-        members = self.blocks[block]
-        leaders = self.leaders[members]
+    def _loads(self, members: Ints, stops: Stops) -> Iterator[Load]:
+        start = self.row_start[members[0] : members[-1] + 2]
+        rows, lanes = self.rows[start[0] : start[-1]], owners(start).astype(np.int64)
+        limits = np.where(self.limits[members] > 0, self.limits[members], travel.UNLIMITED)
+        if self.limits[members].any():
+            rows, lanes = rows[~self._too_far[rows]], lanes[~self._too_far[rows]]
+        kinds = self.population.kind[rows]
+        order, kind_start = _runs([kinds])
+        for begin, end in pairwise(kind_start):
+            own = order[begin:end]
+            behaviour, taken = self.population.behaviour(int(kinds[own[0]])), rows[own]
+            travellers = lanes[own], self.places[taken], self.counts[taken]
+            yield Load(Crowd(behaviour, stops, limits, *travellers), taken)
+
+    def run(self, use: Callable[[Block], None], label: str) -> None:
+        """Call `use` on every block, and again on one in which it meets an underflow."""
+        n_shares, n_threads = min(MOST_SHARES, len(self.blocks)), self.predictor.threads
+        workspaces = [Workspace(1) for _ in range(n_threads)]
+        bar = progress_bar(None, label, "blocks", len(self.blocks))
+
+        def run_share(share: int, worker: int) -> None:
+            for number in range(share, len(self.blocks), n_shares):
+                if not threads.abandon_flag()[0]:
+                    self._run_block(use, number, share, workspaces[worker])
+                    bar.update()
+
+        try:
+            with self.predictor.explained(self.demand.usable):
+                threads.run(run_share, n_shares, n_threads, long=True)
+        finally:
+            bar.close()
+        self._warn()
+
+    def _run_block(
+        self, use: Callable[[Block], None], number: int, share: int, workspace: Workspace
+    ) -> None:
+        members = self.blocks[number]
+        leaders, limit = self.leaders[members], int(self.limits[members].max())
         functions = self.population.source.for_lanes(leaders, self.places[leaders])
         stops = Stops.of(self.stop_start, self.stop_link, members)
         for in_logs in (False, True):
-            values = functions.block(stops, int(self.limits[members].max()), in_logs)
+            if (values := functions.block(stops, limit, in_logs)) is None:
+                continue
+            if limit and in_logs:  # only in logs does a zero mean that there is no path
+                self._find_too_far(self._loads(members, stops), values)
             try:
-                if values is not None:
-                    return use(self._loads(members), functions, values)
+                loads = self._loads(members, stops)
+                return use(Block(number, share, loads, functions, values, workspace))
             except travel.Uncertain:
                 continue
-        for party, rows in self._loads(members):
-            try:
-                if values is not None and party.max_links < travel.UNLIMITED:
-                    travel.departures(party, values)
-            except travel.Uncertain as uncertain:
-                pairs = name_pairs(self.demand.table.iloc[rows[uncertain.args[0]]])
-                raise InputError(
-                    f"Unreachable within max_links = {party.max_links}: {pairs}. "
-                    "Raise max_links, or leave those pairs out."
-                ) from None
         raise InfeasibleError
 
-    def describe_circling(self, rows: Ints, links: Ints) -> str:
-        destination = self.demand.table["destination"].iloc[rows[0]]
-        named = first_few(self.network.link_ids[links], len(links))
-        return f"Travellers to {destination} keep circling, most of all on links {named}"
+    def _find_too_far(self, loads: Iterator[Load], values: Values) -> None:
+        demand = self.demand
+        for crowd, rows in loads:
+            try:
+                travel.departures(crowd, values)
+            except travel.Uncertain as uncertain:
+                self._too_far[rows[uncertain.args[0]]] = True
+                lost = uncertain.args[0] & (demand.flow[rows] > 0)
+                if demand.conventions.unreachable == "error" and lost.any():
+                    limit = crowd.max_links[crowd.lanes[lost][0]]
+                    named = rows[lost & (crowd.max_links[crowd.lanes] == limit)]
+                    raise InputError(
+                        f"Unreachable within max_links = {limit}: "
+                        f"{name_pairs(demand.table.iloc[named])}. Raise max_links, or leave those "
+                        'pairs out with unreachable="drop".'
+                    ) from None
 
-    def or_circling(self, rows: Ints, move: Callable[..., Any], *operands: Any) -> Any:
+    def stranded(self) -> Flags:
+        """After `run`, the given rows that have no path, or none that is short enough."""
+        stranded = self.demand.stranded.copy()
+        stranded[self.demand.rows[self._too_far]] = True
+        return stranded
+
+    def on_chains(
+        self,
+        block: Block,
+        load: Load,
+        first: Departures,
+        use: Callable[[Loaded], Result],
+        roughly: bool = False,
+    ) -> list[Result]:
+        """use(loaded), for parts that make up the load. `roughly` is for the flows."""
+        results = []
+        for party, own in load.crowd.parties():
+            chain = chains.of_party(self.topology, party, block.values, block.workspace)
+            own_first, rows = first.among(own), load.rows[own]
+            with self.naming_circles(rows):
+                flows = chain.flows(chain.source(own_first, party.counts))
+            if chain.is_cut:
+                self._cut_short.add(self._destination(rows))
+            if (by_link := chain.by_link(flows)).max() > MANY_PASSES * party.counts.sum():
+                where = self._describe_circling(rows, travel.busiest(by_link))
+                length = by_link.sum() / party.counts.sum()
+                self._circling[int(rows[0])] = f"{where}: their trips average {length:,.0f} links."
+            results.append(use(Loaded(chain, own_first, party.counts, flows, own)))
+        return results
+
+    def _destination(self, rows: Ints) -> str:
+        return str(self.demand.table["destination"].iloc[rows[0]])
+
+    def _describe_circling(self, rows: Ints, links: Ints) -> str:
+        named = first_few(self.network.link_ids[links], len(links))
+        return (
+            f"Travellers to {self._destination(rows)} keep circling, most of all on links {named}"
+        )
+
+    @contextmanager
+    def naming_circles(self, rows: Ints) -> Iterator[None]:
         try:
-            return move(self.topology, *operands)
+            yield
         except travel.Circling as circling:
-            where = self.describe_circling(rows, circling.args[0])
+            where = self._describe_circling(rows, circling.args[0])
             raise InfeasibleError(f"{where}, and all but never arrive. {self.remedy}") from None
 
-
-def expected_flows(predictor: Predictor, demand: Demand) -> pd.Series:
-    topology, ids = predictor.model.network._topology, predictor.model.network.link_ids
-    if not len(demand.flow):
-        return pd.Series(0.0, ids, name="flow")
-    loader, circling = Loader(predictor, demand, demand.flow), list[str]()
-    cut_short: set[str] = set()
-
-    def load_block(loads: Any, functions: BlockValues, values: Values) -> Floats:
-        if predictor.follows_global:
-            loads = list(loads)
-            by_lane = functions.global_flows((load.party for load in loads), values)
-            lanes, counts = zip(
-                *((party.lane, party.counts.sum()) for party, _ in loads), strict=True
+    def _warn(self) -> None:
+        if circling := list(self._circling.values()):
+            more = len(circling) - 1
+            others = f" So do those to {more:,} more destinations." * (more > 0)
+            warn(f"{min(circling)}{others} {self.remedy}")
+        if cut_short := sorted(self._cut_short):
+            warn(
+                f"Travellers to {first_few(cut_short, len(cut_short))} would circle endlessly "
+                f"in a part of the network that under {chains.NOBODY:g} of them reach. The result "
+                "leaves that out."
             )
-            most = MANY_PASSES * np.bincount(lanes, counts, LANES)
-            # Where they circle, the slow way below says who does.
-            if by_lane is not None and not (by_lane > most).any():
-                return by_lane.sum(axis=1)[values.row]
-        total, workspace = np.zeros(topology.n_links), Workspace(1)
-        for party, rows in loads:
-            flows, is_cut = loader.or_circling(rows, travel.party_flows, party, values, workspace)
-            if is_cut:
-                cut_short.add(str(demand.table["destination"].iloc[rows[0]]))
-            if flows.max() > MANY_PASSES * party.counts.sum():
-                length = flows.sum() / party.counts.sum()
-                where = loader.describe_circling(rows, travel.busiest(flows))
-                circling.append(f"{where}: their trips average {length:,.0f} links.")
-            total += flows
-        return total
-
-    shares = np.zeros((min(MOST_SHARES, len(loader.blocks)), topology.n_links))
-
-    def load_share(share: int, worker: int) -> None:
-        for block in range(share, len(loader.blocks), len(shares)):
-            if not threads.abandon_flag()[0]:
-                shares[share] += loader.on_block(block, load_block)
-
-    with predictor.explained(demand.usable):
-        threads.run(load_share, len(shares), predictor.threads, long=True)
-    if circling:
-        others = f" So do those to {len(circling) - 1:,} more destinations." * (len(circling) > 1)
-        warn(f"{min(circling)}{others} {loader.remedy}")
-    if cut_short:
-        warn(
-            f"Travellers to {first_few(sorted(cut_short), len(cut_short))} would circle endlessly "
-            f"in a part of the network that under {travel.NOBODY:g} of them reach. The flows leave "
-            "that out."
-        )
-    return pd.Series(shares.sum(axis=0), ids, name="flow")
 
 
-def simulate(predictor: Predictor, demand: Demand, seed: int) -> Paths:
-    network, counts, seed = (
-        predictor.model.network,
-        np.round(demand.flow),
-        arguments.random_seed(seed),
-    )
-    if (np.abs(counts - demand.flow) > 1e-9).any():
-        counts = np.floor(demand.flow + np.random.default_rng([seed]).random(len(counts)))
-        warn(
-            f"Flows that are not whole numbers were rounded up or down at random: "
-            f"{demand.flow.sum():,.6g} became {counts.sum():,.0f} trips."
-        )
-    if not counts.any():
-        raise InputError("The demand has no trips to simulate. Give some pair a flow of 1 or more.")
-    require_memory(
-        64.0 * counts.sum(), f"Simulating {counts.sum():,.0f} trips", "Scale the demand down."
-    )
-    loader, n_trips = Loader(predictor, demand, counts), counts.astype(np.int64)
-    first_trip = starts_of(n_trips)
-    walked: list[Any] = [None] * len(loader.blocks)
+def circles(flows: Floats, lanes: Ints, counts: Floats) -> bool:
+    """Whether some lane of the flows (rows, LANES) is that of travellers who circle."""
+    most = MANY_PASSES * np.bincount(lanes, counts, LANES)
+    return bool((flows.max(axis=0) > most).any())
 
-    def walk_block(loads: Any, functions: BlockValues, values: Values) -> list[tuple[Ints, ...]]:
-        return [
-            (
-                expand(first_trip[rows], n_trips[rows]),
-                *loader.or_circling(rows, travel.walk, party, values, [seed, 1 + int(rows[0])]),
-            )
-            for party, rows in loads
-        ]
 
-    def run_block(block: int, worker: int) -> None:
-        walked[block] = loader.on_block(block, walk_block)
-
-    with predictor.explained(demand.usable):
-        threads.run(run_block, len(loader.blocks), predictor.threads, long=True)
-    parts = (part for block in walked for part in block)
-    trip, lengths, links = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order = np.argsort(trip)  # back to the order of the demand
-    start, links = (
-        starts_of(lengths[order]),
-        links[expand(starts_of(lengths)[order], lengths[order])],
-    )
-    steps = pd.Index(owners(start).astype(np.int64) * network._topology.n_links + links)
-    repeats = links[steps.duplicated()]
-    if len(links) > MANY_PASSES * (len(links) - len(repeats)):
-        busiest = travel.busiest(np.bincount(repeats))
-        warn(
-            f"Travellers keep circling, most of all on links "
-            f"{first_few(network.link_ids[busiest], len(busiest))}: most of their steps repeat a "
-            f"link. {loader.remedy}"
-        )
-    trips = demand.table.drop(columns=["flow", "trip_id"], errors="ignore").iloc[owners(first_trip)]
-    return Paths._from_indices(
-        network, start, links, trips.reset_index(drop=True),
-        origin=demand.origin_kind, destination=demand.destination_kind,
-    )  # fmt: skip
+def _runs(keys: list[Ints]) -> tuple[Ints, Ints]:
+    """(the rows in the order of the keys, where each run of equal keys starts). Keys ≥ 0."""
+    varied = [key for key in keys if key.any()]
+    order = np.lexsort(varied[::-1]) if varied else np.arange(len(keys[0]))
+    is_new = np.zeros(len(order) + 1, bool)
+    is_new[[0, -1]] = True
+    for key in varied:
+        ranked = key[order]
+        is_new[1:-1] |= ranked[1:] != ranked[:-1]
+    return order, np.flatnonzero(is_new)

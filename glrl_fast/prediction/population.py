@@ -7,6 +7,7 @@ import pandas as pd
 
 from glrl_fast.engine import travel
 from glrl_fast.prediction.predictor import Predictor
+from glrl_fast.specification.attributes import Attribute
 from glrl_fast.specification.travellers import kinds_of, problem_for
 from glrl_fast.support.arrays import Flags
 
@@ -31,22 +32,33 @@ class Population:
             problem = problem_for(self.model, table, from_nodes, with_local=False)
             self.source = self.model.solver.value_functions(problem, self.point, usable)
         self.kind = kinds_of(self.model.trip_columns, table)
-        self._first_of_kind = np.unique(self.kind, return_index=True)[1]
+        self._first_of_kind = np.zeros(1, np.int64)
+        if self.kind.any():
+            self._first_of_kind = np.unique(self.kind, return_index=True)[1]
         self.behaviour = lru_cache(maxsize=8)(self._behaviour)
+        self.plan = lru_cache(maxsize=8)(self._plan)
         self.behaviour(0)  # bad attributes are refused before any thread starts
 
     def _behaviour(self, kind: int) -> travel.Behaviour:
-        model, point, topology = self.model, self.point, self.model.network._topology
+        point = self.point
+        return self._under(self.attributes, point.mu, point.gamma * point.mu / point.mu_g, kind)
+
+    def _plan(self, kind: int) -> travel.Behaviour:
+        """The behaviour whose first choice has the denominator exp(μG·V)."""
+        known, point = self.attributes[: len(self.model.global_utility)], self.point
+        return self._under(known, point.mu_g, point.gamma if self.from_nodes else 1.0, kind)
+
+    def _under(
+        self, attributes: list[Attribute], scale: float, power: float, kind: int
+    ) -> travel.Behaviour:
+        model, topology = self.model, self.model.network._topology
         move_start, move_link = topology.moves(self.from_nodes)
         link = move_link if self.from_nodes else move_link[: topology.n_turns]
         turn, row = np.arange(len(link)), np.full(len(link), self._first_of_kind[kind])
         turn[topology.n_turns :] = -1
         step, per_size = np.zeros(len(move_link)), np.zeros(len(move_link) * bool(model.size_terms))
-        for attribute, beta in zip(self.attributes, point.coefficients, strict=False):
+        for attribute, beta in zip(attributes, self.point.coefficients, strict=False):
             utility = per_size if attribute.name in model.size_terms else step
-            utility[: len(link)] += (
-                point.mu * beta * attribute.on_moves(link, turn, self.table, row)
-            )
+            utility[: len(link)] += scale * beta * attribute.on_moves(link, turn, self.table, row)
         spread = np.empty(0) if self.source.spread is None else self.source.spread
-        power = point.gamma * point.mu / point.mu_g
         return travel.Behaviour(move_start, move_link, step, per_size, power, spread)

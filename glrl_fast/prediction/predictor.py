@@ -53,6 +53,10 @@ class Predictor:
         self.point = model.point(np.array(theta))
         self._fitted_limits, self._limits_kind = dict(fitted_limits or {}), limits_kind
 
+    def at(self, params: Any) -> "Predictor":
+        """The same model at other parameters."""
+        return Predictor(self.model, params, self.threads, self._fitted_limits, self._limits_kind)
+
     @property
     def follows_global(self) -> bool:
         point, local = self.point, self.point.coefficients[len(self.model.global_utility) :]

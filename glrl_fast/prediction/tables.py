@@ -12,7 +12,7 @@ from glrl_fast.engine.runtime.simd import LANES
 from glrl_fast.engine.runtime.threads import run
 from glrl_fast.engine.values import Values
 from glrl_fast.errors import InfeasibleError, InputError
-from glrl_fast.prediction.demand import ENDS, Demand, locate, stop_links
+from glrl_fast.prediction.demand import ENDS, Conventions, Demand, locate, stop_links
 from glrl_fast.prediction.population import Population
 from glrl_fast.prediction.predictor import Predictor
 from glrl_fast.support import arguments
@@ -66,7 +66,7 @@ def _origin(predictor: Predictor, question: Question) -> tuple[Ints, bool]:
         raise InputError("With link size, V differs by origin too. Give origin=, a node id.")
     journey = {"origin": [question.origin], "destination": [question.destination], "flow": [1]}
     network = predictor.model.network
-    demand = Demand.of(network, journey, question.origin_kind, question.kind)
+    demand = Demand.of(network, journey, Conventions(question.origin_kind, question.kind))
     if not len(demand.origin):
         raise InputError(
             "The origin is the destination. Give a first link, with origin_kind='link'."
@@ -84,7 +84,7 @@ def probabilities(predictor: Predictor, question: Question) -> pd.DataFrame:
     network, topology = predictor.model.network, predictor.model.network._topology
     party, solved = _solve(predictor, question, with_local=True)
     stops = party.stop_links
-    move, stop = travel.turn_probabilities(topology, party, solved, party.max_links - 1)
+    move, stop, _ = travel.choices(topology, party, solved, party.max_links - 1)
     entered = network.link_ids[topology.turn_to].tolist() + [None] * len(stops)
     return pd.DataFrame(
         {

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import glrl_fast as gl
 from glrl_fast import generated
-from glrl_fast.engine import travel
+from glrl_fast.prediction.loading import Loader
 from tests.cases import random_case, terms
 from tests.samples import district_fit, district_model, district_paths, fork
 
@@ -91,7 +91,7 @@ def test_results_depend_on_the_seed_and_not_on_threads():
 def test_plain_flows_share_one_factor(monkeypatch):
     demand = generated.district_demand(district_paths().network, 200, 50)
     general = district_model().at(generated.TRUE_PARAMS | {"green": 1e-300}).flows(demand)
-    monkeypatch.setattr(travel, "party_flows", None)
+    monkeypatch.setattr(Loader, "on_chains", None)
     shared = district_model().at(generated.TRUE_PARAMS | {"green": 0.0}).flows(demand)
     assert_allclose(shared, general, rtol=1e-9, atol=1e-12)
 

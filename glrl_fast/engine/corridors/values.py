@@ -3,11 +3,9 @@ link that can reach the destination.
 """
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
-from glrl_fast.engine import travel
 from glrl_fast.engine.corridors import link_size
 from glrl_fast.engine.corridors.equations import FINEST, Desk
 from glrl_fast.engine.corridors.journeys import NO_CELLS, Lanes, cells, padded
@@ -74,8 +72,8 @@ class _Block(BlockValues):
         log_z[inner.stop :], row[row < 0] = -math.inf, len(log_z) - 1  # an end serves the others
         return Values(log_z.reshape(1, -1), row, True, -math.inf, size)
 
-    def global_flows(self, parties: Iterable[travel.Party], values: Values) -> Floats:
-        first = travel.all_departures(parties, values).reshape(-1, LANES)
+    def global_flows(self, cells: Ints, departing: Floats, values: Values) -> Floats:
+        first = np.bincount(cells, departing, values.z.shape[1]).reshape(-1, LANES)
         travellers = first.sum(axis=0)
         self.solved.carry(
             first / np.where(travellers > 0, travellers, 1.0), link_size.LEAST_CARRIED

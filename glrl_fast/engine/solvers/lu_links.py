@@ -1,6 +1,5 @@
 """(I − M) z = b over links, with one LU factor for all destinations."""
 
-from collections.abc import Iterable
 from typing import ClassVar
 
 import numpy as np
@@ -19,7 +18,7 @@ from glrl_fast.engine.sparse.factorization import Factor, factorize
 from glrl_fast.engine.topology import Topology
 from glrl_fast.engine.values import ValueFunctions, Values, plain_values, recent
 from glrl_fast.errors import InfeasibleError
-from glrl_fast.support.arrays import Flags, Floats
+from glrl_fast.support.arrays import Flags, Floats, Ints
 
 
 class FactoredValues(ValueFunctions):
@@ -46,21 +45,21 @@ class FactoredValues(ValueFunctions):
         sweeps.solve(self.structure, factor, z[0])
         return plain_values(z, row, in_logs, factor.underflow_error)
 
-    def global_flows(self, parties: Iterable[travel.Party], values: Values) -> Floats:
+    def global_flows(self, cells: Ints, departing: Floats, values: Values) -> Floats:
         """f = z·(I − M)⁻ᵀ (departures / z)"""
         factor, z = self.factor(values.in_logs), values.z[0]
-        x = travel.all_departures(parties, values)
+        cells, departing = cells[departing > 0], departing[departing > 0]
         with np.errstate(all="ignore"):
-            x = (
-                np.where(x > 0, np.log(x) - z, -np.inf)
-                if factor.in_logs
-                else np.where(x > 0, x / z, 0)
-            )
+            if factor.in_logs:
+                x = np.full(len(z), -np.inf)
+                np.logaddexp.at(x, cells, np.log(departing) - z[cells])
+            else:
+                x = np.bincount(cells, departing / z[cells], len(z)).astype(float, copy=False)
             sweeps.solve(self.structure, factor, x, transposed=True)
-            by_row = (np.exp(x + z) if factor.in_logs else x * z).reshape(-1, LANES)
-        if not np.isfinite(by_row).all():
+            flows = np.exp(x + z) if factor.in_logs else np.multiply(x, z, out=x)
+        if not flows.max() < np.inf:
             raise travel.Uncertain
-        return by_row
+        return flows.reshape(-1, LANES)
 
 
 class LinkLU(BlockSolver):

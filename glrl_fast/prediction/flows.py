@@ -1,0 +1,61 @@
+"""Expected flows by link, of all travellers or of those who pass selected links."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glrl_fast.engine import travel
+from glrl_fast.errors import InputError
+from glrl_fast.network.network import Network
+from glrl_fast.prediction.demand import Demand, locate
+from glrl_fast.prediction.loading import DROPPED, MOST_SHARES, Block, Loaded, Loader, circles
+from glrl_fast.prediction.predictor import Predictor
+from glrl_fast.support.arrays import Floats, Ints
+
+
+def expected_flows(predictor: Predictor, demand: Demand, select: Any) -> pd.Series:
+    network = predictor.model.network
+    selected = None if select is None else _selected_links(network, select)
+    shares, stranded = np.zeros((MOST_SHARES, len(network.link_ids))), demand.stranded
+
+    def by_link(loaded: Loaded) -> Floats:
+        chain = loaded.chain
+        if selected is None:
+            return chain.by_link(loaded.flows)
+        return chain.by_link(chain.passing(chain.source(loaded.first, loaded.counts), selected))
+
+    def load_block(block: Block) -> None:
+        loads, total = block.loads, None
+        if predictor.follows_global and selected is None and not predictor.model.max_links:
+            listed = list(loads)
+            loads, total = iter(listed), _global_flows(block, [load.crowd for load in listed])
+        if total is None:
+            total = np.zeros(shares.shape[1])
+            for load in loads:
+                first = travel.departures(load.crowd, block.values)
+                total += sum(loader.on_chains(block, load, first, by_link, selected is not None))
+        shares[block.share] += total
+
+    if len(demand.rows):
+        loader = Loader(predictor, demand, demand.flow)
+        loader.run(load_block, "Flows")
+        stranded = loader.stranded()
+    demand.warn_of(stranded, DROPPED)
+    return pd.Series(shares.sum(axis=0), network.link_ids, name="flow")
+
+
+def _global_flows(block: Block, crowds: list[travel.Crowd]) -> Floats | None:
+    """None if there is no short cut, or if travellers circle: the chains then say who does."""
+    cells, departing = travel.first_flows(crowds, block.values)
+    flows = block.functions.global_flows(cells, departing, block.values)
+    if flows is None or circles(flows, cells % flows.shape[1], departing):
+        return None
+    return np.einsum("ij->i", flows)[block.values.row]
+
+
+def _selected_links(network: Network, select: Any) -> Ints:
+    ids = list(select) if pd.api.types.is_list_like(select) else [select]
+    if not ids:
+        raise InputError("select names no link. Give a list of link ids, or leave it out.")
+    return locate(network, ids, "link", "selected links")
