@@ -1,9 +1,10 @@
-"""Rerun the ladder and Sioux Falls experiments of Oyama (2024), beside the paper's figures.
+"""Rerun published results, beside their figures: the ladder and Sioux Falls experiments of Oyama
+(2024), and the Borlänge models of Fosgerau et al. (2013) and Mai et al. (2015).
 
     python examples/paper.py DATA [--out FOLDER]
 
-DATA holds the folders `ladder` and `sioux_falls` from github.com/yuki-oyama/globalocal.
-The exit status is 1 if a result disagrees with the paper.
+DATA holds the folders `ladder` and `sioux_falls` from github.com/yuki-oyama/globalocal, and
+perhaps `borlange`; docs/paper.md says what that holds. The exit status is 1 if a result disagrees.
 """
 
 import argparse
@@ -32,6 +33,19 @@ SIOUX_FALLS_TABLE = {
 }
 TRUTH = {"len": -2.5, "cap": 0.5, "cap_local": 2.0}
 N_SAMPLES = 10
+BORLANGE_TERMS = {
+    "time": "time",
+    "left": "(angle < -0.5236) & (angle > -3.1)",
+    "link": "time > 0",
+    "uturn": "abs(angle) > 3.1",
+}
+BORLANGE_REFERENCE = {"time": -2.5, "left": -1.0, "link": -0.4, "uturn": -20.0}
+# By (link size, nesting): the name, the published log-likelihood, and its rounding.
+BORLANGE_MODELS = {
+    (True, False): ("link size", -3.300 * 1832, 1.0),
+    (False, True): ("nested", -6187.9, 0.05),
+    (True, True): ("both", -5952.0, 0.05),
+}
 
 
 def ladder(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -92,6 +106,30 @@ def sioux_falls(folder: Path) -> pd.DataFrame:
     return table.rename_axis(["data", "model", "term"])
 
 
+def borlange(folder: Path) -> tuple[pd.DataFrame, bool]:
+    """(each model's estimates and robust errors, whether all agree with the published fits)."""
+    files = {"time": "ATTRIBUTEestimatedtime.txt", "angle": "ATTRIBUTEturnangles.txt"}
+    network, paths = gl.read_triplets(
+        folder / "linkIncidence.txt",
+        folder / "observationsForEstimBAI.txt",
+        {name: folder / file for name, file in files.items()},
+    )
+    scales = pd.read_csv(folder / "scale_attributes.csv", index_col="link_id")
+    columns, agrees = {}, True
+    for (has_size, is_nested), (name, published, rounding) in BORLANGE_MODELS.items():
+        fit = gl.Model(
+            network.assign(**scales),
+            BORLANGE_TERMS | ({"link_size": "link_size"} if has_size else {}),
+            link_size=BORLANGE_REFERENCE if has_size else None,
+            nesting={column: column for column in scales} if is_nested else None,
+        ).fit(paths)
+        cells = fit.table().apply(lambda row: f"{row.estimate:.3f} ({row.std_error:.3f})", axis=1)
+        columns[name] = {"log-likelihood": f"{fit.loglik:.4f}", "published": f"{published:.1f}"}
+        columns[name] |= cells.to_dict()
+        agrees &= fit.converged and abs(fit.loglik - published) <= rounding
+    return pd.DataFrame(columns).fillna(""), agrees
+
+
 def draw_sweep(sweep: pd.DataFrame, path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -125,7 +163,11 @@ def main() -> int:
     largest_z = estimates["z"].abs().max()
     print(f"\nLargest gap on the ladder: {ladder_gap:.4f}")
     print(f"Largest gap in Sioux Falls: {largest_z:.1f} standard errors")
-    return int(ladder_gap > 0.0005 or largest_z > 3)
+    agrees = True
+    if (options.data / "borlange").is_dir():
+        models, agrees = borlange(options.data / "borlange")
+        print("\nBorlänge: estimates and robust standard errors", models, sep="\n")
+    return int(ladder_gap > 0.0005 or largest_z > 3 or not agrees)
 
 
 if __name__ == "__main__":

@@ -145,3 +145,37 @@ def test_a_robust_error_on_a_flat_likelihood_is_doubted(data):
     paths = load(data, "sioux_falls/L0")
     with pytest.warns(gl.GlrlWarning, match="robust errors of 'uturn' are under a fifth"):
         gl.Model(paths.network, {"len": "length", "uturn": "uturn"}).fit(paths)
+
+
+@pytest.fixture(scope="module")
+def family(data):
+    return json.loads((data / "expected_family.json").read_text())
+
+
+@pytest.mark.parametrize("place", ["sioux_falls/L0", "borlange"])
+@pytest.mark.parametrize("kind", ["link_size", "nested", "nested_link_size"])
+def test_link_size_and_nesting(data, family, place, kind):
+    entry, paths = family[f"{place}/{kind}"], load(data, f"{place}/")
+    network, terms = paths.network, {name: EXPRESSIONS[name] for name in entry["point"]}
+    if place == "borlange":
+        scales = pd.read_csv(data / "borlange" / "scale_attributes.csv", index_col="link_id")
+        network = network.assign(**scales)
+    else:
+        terms["uturn"] = "uturn"
+    point, nesting = dict(entry["point"]), {}
+    if "link_size" in entry:
+        terms["link_size"], point["link_size"] = "link_size", entry["link_size"]
+    for column, value in entry.get("nesting", {}).items():
+        name = f"scale_{column.removeprefix('scale_')}"
+        nesting[name], point[name] = column, value
+    model = gl.Model(network, terms, link_size=entry.get("reference"), nesting=nesting)
+    by_path = model.likelihood(paths).per_path(point)
+    assert by_path.sum() == pytest.approx(entry["loglik"], abs=2e-6)
+    assert_allclose(by_path[:5], entry["first_paths"], atol=1e-8)
+    if optimum := entry.get("optimum"):
+        fit = model.fit(paths)
+        assert fit.converged
+        assert fit.loglik == pytest.approx(optimum["loglik"], abs=2e-4)
+        assert fit.params.to_dict() == pytest.approx(optimum["params"], abs=2e-4)
+        assert fit.std_errors("hessian").to_dict() == pytest.approx(optimum["se"], rel=2e-3)
+        assert fit.std_errors().to_dict() == pytest.approx(optimum["robust_se"], rel=2e-3)

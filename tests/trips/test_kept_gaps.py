@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from glrl_fast import GlrlWarning, InputError, Network, Paths, read_paths
-from glrl_fast.engine.problem import GAP
+from glrl_fast.engine.topology import GAP
 
 
 def line(directed):

@@ -7,15 +7,15 @@ diverges proves that there is no solution.
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.corridors import factor, sheets, sweeps
+from glrl_fast.engine.corridors import factor, separable, sheets, sweeps
 from glrl_fast.engine.corridors.factor import Factor, Pattern
 from glrl_fast.engine.corridors.regions import Region, Room
-from glrl_fast.engine.corridors.sheets import RATIO_RANGE, Sheet, Utilities
+from glrl_fast.engine.corridors.sheets import Sheet, Utilities
 from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.memory import Workspace, require_memory
 from glrl_fast.engine.runtime.simd import LANES
@@ -23,7 +23,7 @@ from glrl_fast.errors import ConvergenceError, InfeasibleError
 from glrl_fast.support.arrays import Floats
 
 MOST_STEPS = 200
-ROUGHNESS = 0.03  # a step's linear system is solved to this share of the error that it will leave
+ROUGHNESS = 0.1  # a step's linear system is solved to this share of the error that it will leave
 FINEST = 1e-13  # a slack that leaves little but rounding
 LARGE = 2**25  # floats; asking for the free memory takes too long to do for anything smaller
 
@@ -51,70 +51,87 @@ def new_sheet(
 ) -> Sheet:
     """Only inner rows have a value, of any content, and nothing has a size."""
     n_rows, n_sized = region.n_rows, region.n_rows * bool(utilities.times_size.any())
-    tables = desk.tables("tables", len(region.turn), n_rows, n_sized, n_rows, n_rows, n_rows)
+    tables = desk.tables("tables", len(region.turn), *[n_rows] * 3, n_sized, *[n_rows] * 3)
     by_row = spread.take(region.link[: region.n_inner]), np.empty(region.n_inner)
-    sheet = Sheet._make([*tables, *by_row, gamma, utilities])
+    sheet = Sheet._make([*tables, *by_row, gamma, utilities, np.empty(0)])
     sheet.value[region.n_inner :], sheet.size[:] = -np.inf, 0.0
     return sheet
 
 
 class Equations:
-    """`analyse` gives the region's pattern, or None if its factor would be too large."""
-
-    def __init__(
-        self, region: Region, sheet: Sheet, desk: Desk, analyse: Callable[[Region], Pattern | None]
-    ) -> None:
-        self.region, self.sheet, self.desk, self.analyse = region, sheet, desk, analyse
+    def __init__(self, region: Region, sheet: Sheet, desk: Desk) -> None:
+        self.region, self.sheet, self.desk = region, sheet, desk
         self.abandon, self.inner = threads.abandon_flag(), slice(region.n_inner)
         self.is_linear = sheet.gamma == 1.0 and bool((sheet.spread == 1.0).all())
+        self.is_separable = self.is_linear and len(sheet.utilities.by_link) > 0
         self.pattern: Pattern | None = None  # once there is one, factors replace the sweeps
         self.carried: Floats | None = None  # the source whose flows the sheet holds
-        self._factor: Factor | None = None  # of the shares, as they were before `_ratios`
-        self._ratios: Floats | None = None
+        self._factor: Factor | None = None
 
     def solve(self, slack: Floats | float, has_start: bool) -> None:
         """Leave x and P in the sheet. Raises InfeasibleError if there is no solution."""
         sheet, value = self.sheet, self.sheet.value[self.inner]
         sheet.slack[:] = slack
         scale = float(sheet.spread.max()) if sheet.gamma == 1.0 else math.inf
-        if has_start and self._climb(scale):
-            return
-        if self.is_linear:  # any start will do, if y stays in range
-            value[:] = 0.0
-            if self._climb(scale):
+        if self.is_separable:
+            if self._solve_separably():
                 return
+        elif has_start and self._climb(scale, is_below=False):
+            return
         for scale in dict.fromkeys([scale, math.inf]):  # noqa: B020
             value[:] = -math.inf
             sheets.follow_best_paths(self.region, sheet, self.abandon)
-            if self._climb(scale):
+            if self._climb(scale, is_below=True):
                 return
         raise InfeasibleError
 
-    def _climb(self, scale: float) -> bool:
+    def _solve_separably(self) -> bool:
+        """False if it diverges, or leaves the range of floats."""
+        region, general = self.region, self.sheet
+        self.sheet = sheet = general._replace(weight=np.exp(general.utilities.shared))
+        if (
+            separable.begin(sheet)
+            and self._step(1.0, 0.0)
+            and sheets.apply_ratios(region, sheet, 1.0)
+        ):
+            self.sheet = sheet._replace(ratio=sheet.solution, solution=sheet.ratio)
+            if self._factor:
+                sheet.change[:] = 0.0
+            separable.finish(region, self.sheet, bool(self._factor))
+            return True
+        self.sheet = general
+        return False
+
+    def _step(self, scale: float, roughness: float) -> bool:
+        """Solve a step's linear system. False if it diverges."""
+        if not self.pattern and sweeps.relax(
+            self.region, self.sheet, scale, roughness, self.abandon
+        ):
+            return True
+        if exists := self._factorize():
+            factor.solve(self.region, self.sheet, self.pattern, self._factor, scale < math.inf)
+        return exists
+
+    def _climb(self, scale: float, is_below: bool) -> bool:
         """False if a step diverges, or leaves the range of floats."""
         region, sheet, in_ratios = self.region, self.sheet, scale < math.inf
         change = self._linearise(scale)
         for _ in range(MOST_STEPS):
             if change == 0.0:
                 return True
-            is_exact = self.is_linear and in_ratios
             if in_ratios:  # y converges soonest from below, unless it is all but there
-                sheets.start_ratios(sheet, 1.0 * (change < 0.1))
+                sheets.start_ratios(sheet, 1.0 * (is_below or change < 0.1))
+                is_below = True
             else:
                 sheet.solution[:] = 0.0
-            roughness = 0.0 if is_exact else ROUGHNESS * min(change, 1.0) ** 2
-            if self.pattern or not sweeps.relax(region, sheet, scale, roughness, self.abandon):
-                if not self._factorize():
-                    return False
-                factor.solve(region, sheet, self.pattern, self._factor, in_ratios)
+            roughness = 0.0 if self.is_linear and in_ratios else ROUGHNESS * min(change, 1.0) ** 2
+            if not self._step(scale, roughness):
+                return False
             if not in_ratios:
                 sheet.value[self.inner] += sheet.solution[self.inner]
             elif not sheets.apply_ratios(region, sheet, scale):
                 return False
-            if not is_exact or (change := sheets.rescale(region, sheet)):
-                change = self._linearise(scale)
-            elif self._factor:
-                self._ratios = np.maximum(sheet.solution[self.inner], RATIO_RANGE[0])
+            change = self._linearise(scale)
         raise ConvergenceError(
             f"The value function did not converge in {MOST_STEPS} Newton steps, though nothing "
             "shows that it does not exist. Bring the nesting coefficients nearer to 0, or make the "
@@ -122,7 +139,7 @@ class Equations:
         )
 
     def _linearise(self, scale: float) -> float:
-        self._factor = self._ratios = self.carried = None
+        self._factor = self.carried = None
         change = sheets.linearise(self.region, self.sheet, scale)
         if change == math.inf:  # some row has no value yet
             sheets.follow_best_paths(self.region, self.sheet, self.abandon)
@@ -130,7 +147,7 @@ class Equations:
         return change
 
     def _factorize(self) -> bool:
-        self.pattern = pattern = self.pattern or self.analyse(self.region)
+        self.pattern = pattern = self.pattern or factor.find_pattern(self.region)
         if pattern is not None:
             self._factor = Factor(
                 *self.desk.tables("factor", len(pattern.column), len(pattern.row))
@@ -155,12 +172,12 @@ class Equations:
             sheet.source[:] = source
             if sweeps.carry(region, sheet, least, self.abandon):
                 return
+        if not self._factor and len(sheet.weight):  # its gains are no longer those of a factor
+            self.sheet = sheet = sheet._replace(weight=np.empty(0))
+            sheets.linearise(region, sheet, math.inf)
         if not (self._factor or self._factorize()):
             raise InfeasibleError
-        flows, ratios = sheet.solution[self.inner], 1.0 if self._ratios is None else self._ratios
-        np.divide(source[self.inner], ratios, out=flows)
-        factor.solve_transposed(self.pattern, self._factor, flows)
-        flows *= ratios
+        factor.solve_transposed(sheet, self.pattern, self._factor, source)
         if len(region.link) > region.n_inner:
             sheet.source[:] = source
             factor.pass_to_fringe(region, sheet)

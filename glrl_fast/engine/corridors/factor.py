@@ -9,28 +9,44 @@ from typing import NamedTuple
 import numpy as np
 
 from glrl_fast.engine.corridors.regions import Region, heap_pop, heap_push
-from glrl_fast.engine.corridors.sheets import Sheet, any_greater, options, read, write
+from glrl_fast.engine.corridors.sheets import (
+    RATIO_RANGE,
+    Sheet,
+    any_greater,
+    before_solving,
+    entering,
+    leaving,
+    options,
+    read,
+    write,
+)
 from glrl_fast.engine.runtime.compiling import allocating_kernel, kernel
 from glrl_fast.engine.runtime.simd import (
     FLUSH_TO_ZERO,
     at,
     fma,
     if_greater,
+    maximum,
     splat,
     swap_underflow_mode,
 )
+from glrl_fast.engine.runtime.threads import abandon_flag
 from glrl_fast.engine.sparse.dense import SMALLEST_PIVOT
-from glrl_fast.support.arrays import Flags, Floats, Ints
+from glrl_fast.engine.sparse.dissection import nested_dissection
+from glrl_fast.engine.sparse.ordering import neighbours
+from glrl_fast.support.arrays import Flags, Floats, Ints, expand, owners, starts_of
+
+MOST_WORK = 2e9
 
 
 class Pattern(NamedTuple):
-    """Step i eliminates a row. Its entries lie in the columns of earlier steps, in their order,
-    and then in those of later ones.
+    """Step i eliminates a row. It has entries of L in the columns of earlier steps, in their order,
+    and entries of U in those of later ones. All of L comes first, so that each pass reads a stream.
     """
 
     row: Ints  # (inner,)
-    start: Ints  # (inner + 1,) into the entries
-    middle: Ints  # (inner,) where the later ones begin
+    lower: Ints  # (inner + 1,) into the entries
+    upper: Ints  # (inner + 1,)
     column: Ints  # (entries,) as rows of the region
     step_of: Ints  # (inner,)
 
@@ -41,9 +57,9 @@ class Factor(NamedTuple):
 
 
 @allocating_kernel
-def find_pattern(region: Region, row: Ints, most_work: float, abandon: Flags) -> tuple:
-    """For this order of elimination: (whether it takes at most `most_work` products, the rest of
-    the `Pattern`).
+def _eliminate(region: Region, row: Ints, most_work: float, abandon: Flags) -> tuple:
+    """(whether it is within `most_work`, start, middle, column, step_of), where a step's entries
+    are those from `start`, and of them U's from `middle`.
     """
     n = len(row)
     step_of, seen_in = np.empty(n, np.int32), np.full(n, -1, np.int32)
@@ -84,23 +100,38 @@ def find_pattern(region: Region, row: Ints, most_work: float, abandon: Flags) ->
     return True, start, middle, column[:count], step_of
 
 
+def find_pattern(region: Region, most_work: float = MOST_WORK) -> Pattern | None:
+    """None if the factor would take more than `most_work` products."""
+    inside = region.target < region.n_inner
+    joined = neighbours(region.n_inner, owners(region.start)[inside], region.target[inside])
+    rows = nested_dissection(joined).astype(np.int32)
+    fits, start, middle, column, step_of = _eliminate(region, rows, most_work, abandon_flag())
+    if not fits:
+        return None
+    n_lower, n_upper = middle - start[:-1], start[1:] - middle
+    entries = np.append(expand(start[:-1], n_lower), expand(middle, n_upper))
+    lower = starts_of(n_lower)
+    return Pattern(rows, lower, lower[-1] + starts_of(n_upper), column[entries], step_of)
+
+
 @kernel
 def factorize(region: Region, sheet: Sheet, pattern: Pattern, out: Factor, abandon: Flags) -> bool:
     """False if a pivot is not positive: then the sum of the shares' powers diverges."""
     mode, work, n = swap_underflow_mode(FLUSH_TO_ZERO), sheet.source, len(pattern.row)
     column, target, zero, exists = at(pattern.column, 0), at(region.target, 0), splat(0.0), True
-    start, middle, step_of = at(pattern.start, 0), at(pattern.middle, 0), at(pattern.step_of, 0)
+    lower, upper, step_of = at(pattern.lower, 0), at(pattern.upper, 0), at(pattern.step_of, 0)
     for row in range(len(work)):
         write(work, row, zero)
     for step in range(n):
         row = pattern.row[step]
+        gain = leaving(sheet, row, splat(sheet.gamma))
         for option in options(region, row):
-            write(work, target[option], splat(sheet.gamma) * read(sheet.share, option))
-        for entry in range(start[step], middle[step]):
+            write(work, target[option], gain * before_solving(sheet, option))
+        for entry in range(lower[step], lower[step + 1]):
             factor, earlier = read(work, column[entry]), step_of[column[entry]]
             write(work, column[entry], zero)
             write(out.entry, entry, factor)
-            for other in range(middle[earlier], start[earlier + 1]):
+            for other in range(upper[earlier], upper[earlier + 1]):
                 write(
                     work,
                     column[other],
@@ -113,7 +144,7 @@ def factorize(region: Region, sheet: Sheet, pattern: Pattern, out: Factor, aband
         inverse = splat(1.0) / pivot
         write(work, row, zero)
         write(out.inverse, step, inverse)
-        for entry in range(middle[step], start[step + 1]):
+        for entry in range(upper[step], upper[step + 1]):
             write(out.entry, entry, read(work, column[entry]) * inverse)
             write(work, column[entry], zero)
     swap_underflow_mode(mode)
@@ -124,40 +155,49 @@ def factorize(region: Region, sheet: Sheet, pattern: Pattern, out: Factor, aband
 def solve(region: Region, sheet: Sheet, pattern: Pattern, factor: Factor, in_ratios: bool) -> None:
     """What `sweeps.relax` approaches."""
     mode, x, n = swap_underflow_mode(FLUSH_TO_ZERO), sheet.solution, len(pattern.row)
-    column, start, middle = at(pattern.column, 0), at(pattern.start, 0), at(pattern.middle, 0)
+    column, lower, upper = at(pattern.column, 0), at(pattern.lower, 0), at(pattern.upper, 0)
     for row in range(n):
         known = splat(0.0) if in_ratios else read(sheet.change, row)
         for option in options(region, row):
             if region.target[option] >= n:
-                known = fma(read(sheet.share, option), read(x, region.target[option]), known)
+                share = leaving(sheet, row, before_solving(sheet, option))
+                known = fma(share, read(x, region.target[option]), known)
         write(x, row, known)
     for step in range(n):
         known = read(x, pattern.row[step])
-        for entry in range(start[step], middle[step]):
+        for entry in range(lower[step], lower[step + 1]):
             known = fma(read(factor.entry, entry), read(x, column[entry]), known)
         write(x, pattern.row[step], known * read(factor.inverse, step))
     for step in range(n - 1, -1, -1):
         known = read(x, pattern.row[step])
-        for entry in range(middle[step], start[step + 1]):
+        for entry in range(upper[step], upper[step + 1]):
             known = fma(read(factor.entry, entry), read(x, column[entry]), known)
         write(x, pattern.row[step], known)
     swap_underflow_mode(mode)
 
 
 @kernel
-def solve_transposed(pattern: Pattern, factor: Factor, f: Floats) -> None:
-    """f (inner, LANES) ← (I − γPᵀ)⁻¹ f"""
+def solve_transposed(sheet: Sheet, pattern: Pattern, factor: Factor, source: Floats) -> None:
+    """solution = (I − γPᵀ)⁻¹ source. A separable sheet's factor is of P without its ratios."""
+    f, tiny = sheet.solution, splat(RATIO_RANGE[0])
+    for row in range(len(pattern.row)):
+        amount = read(source, row)
+        write(
+            f, row, amount / maximum(read(sheet.ratio, row), tiny) if len(sheet.weight) else amount
+        )
     mode, n = swap_underflow_mode(FLUSH_TO_ZERO), len(pattern.row)
-    column, start, middle = at(pattern.column, 0), at(pattern.start, 0), at(pattern.middle, 0)
+    column, lower, upper = at(pattern.column, 0), at(pattern.lower, 0), at(pattern.upper, 0)
     for step in range(n):
         amount = read(f, pattern.row[step])
-        for entry in range(middle[step], start[step + 1]):
+        for entry in range(upper[step], upper[step + 1]):
             write(f, column[entry], fma(read(factor.entry, entry), amount, read(f, column[entry])))
     for step in range(n - 1, -1, -1):
         amount = read(f, pattern.row[step]) * read(factor.inverse, step)
         write(f, pattern.row[step], amount)
-        for entry in range(start[step], middle[step]):
+        for entry in range(lower[step], lower[step + 1]):
             write(f, column[entry], fma(read(factor.entry, entry), amount, read(f, column[entry])))
+    for row in range(n if len(sheet.weight) else 0):
+        write(f, row, read(f, row) * read(sheet.ratio, row))
     swap_underflow_mode(mode)
 
 
@@ -168,10 +208,13 @@ def pass_to_fringe(region: Region, sheet: Sheet) -> None:
     for row in range(n):
         write(sheet.source, row, splat(0.0))
         for option in options(region, row):
-            onward, flow = region.target[option], splat(sheet.gamma) * read(sheet.solution, row)
+            onward, flow = (
+                region.target[option],
+                leaving(sheet, row, splat(sheet.gamma) * read(sheet.solution, row)),
+            )
             if onward >= n:
                 write(
                     sheet.source,
                     onward,
-                    fma(flow, read(sheet.share, option), read(sheet.source, onward)),
+                    fma(flow, entering(sheet, option, onward), read(sheet.source, onward)),
                 )

@@ -14,6 +14,8 @@ from glrl_fast.engine.corridors.regions import STOP, Region, find
 from glrl_fast.engine.corridors.sheets import (
     LOWEST,
     Sheet,
+    entering,
+    leaving,
     options,
     read,
     utility_of,
@@ -27,11 +29,10 @@ from glrl_fast.engine.runtime.simd import (
     at,
     fma,
     if_greater,
-    load,
     load_first,
     maximum,
     splat,
-    store,
+    store_first,
     swap_underflow_mode,
     total,
 )
@@ -45,6 +46,7 @@ class Tastes(NamedTuple):
     spread: Floats  # (links,) σ
     nesting: Floats  # (A, links)
     path_weights: Floats
+    scales_vary: bool
     # Then a path's log-probability is μ·Σ v − x(origin), and each lane has one origin.
     telescopes: bool
 
@@ -127,7 +129,8 @@ def score(
                 else:
                     probability = 0.0  # the flows from the origin will count it
                 surprise = tastes.path_weights[path] * ((move == chosen) - probability) * sharpness
-                out.pull[row, lane] += surprise * tastes.power
+                if not tastes.telescopes:
+                    out.pull[row, lane] += surprise * tastes.power
                 out.gradient[-1] += surprise * sheet.value[row, lane]
                 for part in range(n_parts):
                     size = sheet.size[row, lane] if parts.times_size[part] else 1.0
@@ -142,9 +145,9 @@ class Sums(NamedTuple):
     """Derivatives of Σ weight·source·x, given f for that source."""
 
     weight: Floats  # (LANES,)
-    by_shared: (
-        Floats  # (global parts,) Σ f·P·the move's value, over all lanes; with room to overrun
-    )
+    source: Floats  # (rows, LANES)
+    by_option: Floats  # scratch
+    by_shared: Floats  # (global parts,) Σ f·P·the move's value, over all lanes
     by_own: Floats  # (parts that differ between the lanes, LANES) likewise, with link size
     by_others: Floats  # (A + 1,) by nesting's, Σ f·attribute·σ·entropy; and by γ, Σ f·P·x(a)
 
@@ -157,33 +160,47 @@ def sum_derivatives(region: Region, sheet: Sheet, tastes: Tastes, out: Sums) -> 
         tastes.parts.by_move,
         tastes.nesting,
     )
-    _, attribute, _, times_size = sheet.utilities
+    _, attribute, _, times_size, by_link = sheet.utilities
     gamma, zero, by_gamma, n_own = splat(sheet.gamma), splat(0.0), splat(0.0), len(times_size)
+    passing_by_turn, turn_of = at(out.by_option, 0), at(region.turn, 0)
     for row in range(len(sheet.spread)):
         flow, entropy = read(sheet.solution, row) * read(out.weight, 0), zero  # times σ
+        amount = leaving(sheet, row, flow)
         for option in options(region, row):
-            share, onward = read(sheet.share, option), at(region.target, 0)[option]
-            ahead, passing = maximum(read(sheet.value, onward), splat(LOWEST)), flow * share
-            by_gamma = fma(passing, ahead, by_gamma)
-            if len(nesting):
-                worth = fma(gamma, ahead, utility_of(sheet, option, onward))
-                shortfall = share * (read(sheet.value, row) - worth)
-                entropy = entropy + if_greater(share, zero, shortfall, zero)
-            for part in range(n_own):
+            onward = at(region.target, 0)[option]
+            share = entering(sheet, option, onward)
+            passing = amount * share
+            passing_by_turn[option] = total(passing)
+            if len(nesting) or tastes.scales_vary:
+                ahead = maximum(read(sheet.value, onward), splat(LOWEST))
+                by_gamma = fma(passing, ahead, by_gamma)
+                shortfall = read(sheet.value, row) - fma(
+                    gamma, ahead, utility_of(sheet, option, onward)
+                )
+                entropy = entropy + if_greater(share, zero, passing * shortfall, zero)
+            for part in range(0 if len(by_link) else n_own):
                 count = passing * read(sheet.size, onward) if times_size[part] else passing
                 own = splat(at(attribute, 0)[option * n_own + part])
                 write(out.by_own, part, fma(own, count, read(out.by_own, part)))
-            turn = at(region.turn, 0)[option]
-            if turn != STOP:
-                on_turn, everyone = (
-                    at(by_move, np.int64(turn) * by_move.shape[1]),
-                    splat(total(passing)),
-                )
-                for part in range(0, len(out.by_shared), LANES):
-                    left, sums = len(out.by_shared) - part, at(out.by_shared, 0)
-                    more = fma(load_first(on_turn, part, left), everyone, load(sums, part))
-                    store(sums, part, more)
         for i in range(len(nesting)):
-            out.by_others[i] += nesting[i, region.link[row]] * total(flow * entropy)
+            out.by_others[i] += nesting[i, region.link[row]] * total(entropy)
+        # All that passes a link has entered it by a turn, but for the source.
+        for part in range(n_own if len(by_link) else 0):
+            count = flow - read(out.source, row) * read(out.weight, 0)
+            count = count * read(sheet.size, row) if times_size[part] else count
+            write(
+                out.by_own,
+                part,
+                fma(splat(by_link[row, part] / sheet.gamma), count, read(out.by_own, part)),
+            )
     out.by_others[-1] = total(by_gamma)
+    for first in range(0, len(out.by_shared), LANES):
+        sums, left = zero, len(out.by_shared) - first
+        for option in range(len(region.turn)):
+            if turn_of[option] != STOP:
+                on_turn = load_first(
+                    at(by_move, np.int64(turn_of[option]) * by_move.shape[1]), first, left
+                )
+                sums = fma(on_turn, splat(passing_by_turn[option]), sums)
+        store_first(at(out.by_shared, 0), first, left, sums)
     swap_underflow_mode(mode)

@@ -1,168 +1,217 @@
-"""Finding a corridor for each block that is wide enough, anew at every evaluation.
+"""Solving each block on a corridor that is wide enough, as checked at every evaluation.
 
-A *survey* solves a task's cases roughly, without link size, on a ball around their destinations.
-With `Setting.excess` that bounds x from above on every link. A block's *corridor* is where the
-survey's travellers go from its observed links. Its fringe keeps the survey's bound, so its own x is
-an upper bound too, whose error is at most σ̄ times the share of travellers who reach the fringe.
-Where that *leak* is too large, the corridor or the ball is widened.
+A *bound* is x from above on every link, for a task's cases, without link size. A block's *corridor*
+is where travellers go from its observed links. Its fringe keeps the bound, so its own x is an upper
+bound too, whose error is at most σ̄ times the share of travellers who reach the fringe. Where that
+*leak* is too large, the corridor is traced again, or more widely.
+
+It is traced on a *survey*: a rough solution on a ball around the destinations. With
+`Setting.excess` for what lies outside, a survey is also a bound.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from glrl_fast.engine.corridors import regions, sheets, sweeps
 from glrl_fast.engine.corridors.equations import FINEST, Desk, Equations
+from glrl_fast.engine.corridors.factor import Pattern, find_pattern
 from glrl_fast.engine.corridors.journeys import Block, Task, cells
-from glrl_fast.engine.corridors.regions import Room
-from glrl_fast.engine.corridors.setting import Setting
-from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.corridors.setting import Bound, Setting
 from glrl_fast.errors import InfeasibleError
-from glrl_fast.support.arrays import Floats
+from glrl_fast.support.arrays import Floats, Ints
 
-SURVEY_SLACK = 0.03  # on x/σ, for each link that travellers may be expected to pass
-RUN = 128  # rows whose order hardly matters to a sweep
+SURVEY_SLACK = 0.3  # on x/σ, over all the times that a traveller may pass a link
 MARGIN = 40.0  # of a first ball beyond the observed links, in units of σ̄
 # As shares of the error that is allowed: the flow for which a link is in a first corridor, the
 # flow × change that a link may leave unmade, and the flow that it may leave unpassed.
-LEAST_FLOW, LEAST_ERROR, LEAST_CARRIED = 5e-4, 0.05, 2e-4
+LEAST_FLOW, LEAST_ERROR, LEAST_CARRIED = 2e-4, 0.3, 1e-4
+TOO_WIDE = 1e-6  # a corridor whose leak is below this share is not kept
 WIDEST_SLACK = 1e-3
 NOTHING = 1e-100  # an error for which a corridor is the whole ball
+RUN = 128  # rows whose order hardly matters to a sweep
+MOST_KEPT = 2**25  # floats, of the last solutions on a small network
 
 
-# For a solved corridor, how much the error in each x (rows, LANES) counts.
-Weigh = Callable[[Block, Equations], Floats]
+class Corridor(NamedTuple):
+    inner: Ints
+    slack: Floats
+    pattern: Pattern | None  # if it is to be factored
 
 
-class Survey(NamedTuple):
-    equations: Equations
-    floor: Floats  # (LANES,) the most that the rest of the network is worth
+class Errors(NamedTuple):
+    """In the worst lane, as shares of the limit."""
+
+    unmade: float  # from the iterations
+    leaked: float  # through the fringe…
+    fallen: float  # …where only the bound's floor holds
 
 
-class Searcher:
-    """One thread's memory for the search."""
+class Goal(NamedTuple):
+    """In each lane, the errors of x, weighted as `weigh` says, must add up to at most `limit`.
 
-    def __init__(self, n_links: int, workspace: Workspace, worker: int) -> None:
-        self.warm_start = (
-            workspace.warm_start
-        )  # (blocks, inner, LANES) x on a small network, or NaN
-        self.survey_desk, self.corridor_desk = (
-            Desk(Room.of(n_links), workspace, (name, worker)) for name in ("survey", "corridor")
-        )
+    `weigh` is called on each solved corridor, and `use` once one is good enough.
+    """
 
-    def solve(
+    limit: float
+    weigh: Callable[[Block, Equations], Floats]
+    use: Callable[[Block, Equations], None]
+
+
+class Search:
+    """For one task. `kept` holds by block what the last evaluation found, and may be None."""
+
+    def __init__(
         self,
         setting: Setting,
         task: Task,
-        limit: float,
-        weigh: Weigh,
-        use: Callable[[Block, Equations], None],
+        goal: Goal,
+        desks: list[Desk],
+        kept: dict[int, Any] | None,
     ) -> None:
-        """Call `weigh` and then `use` on each block's solved corridor.
+        self.setting, self.task, self.goal = setting, task, goal
+        self.survey_desk, self.corridor_desk = desks
+        self.will_return, self.kept = kept is not None, {} if kept is None else kept
+        self.margin = MARGIN * setting.widest + 2.0 * max(map(self._drag, task.blocks))
+        self._survey: tuple[Equations, Bound] | None = None
 
-        In each lane, the weighted errors of x add up to no more than `limit`.
-        """
-        if setting.ground.small or (setting.excess == math.inf and setting.point.gamma == 1.0):
-            for block in task.blocks:  # without a bound, only the whole network can tell V
-                whole = setting.everywhere(
-                    block.lanes, task.first_links, self.corridor_desk, block.sizes
-                )
-                self._solve_whole(whole, block)
-                weigh(block, whole)
-                use(block, whole)
+    def run(self) -> None:
+        setting, blocks = self.setting, self.task.blocks
+        if setting.ground.small and not (self.will_return and setting.shares_factor):
+            for block in blocks:
+                self._solve_everywhere(block)
             return
+        if any(block.number in self.kept for block in blocks):
+            bound = setting.bound_by_factor(self.task.cases, self.survey_desk)
+            if bound or setting.is_bounded:
+                blocks = [
+                    each for each in blocks if not self._reuse(each, bound or self.survey()[1])
+                ]
+        for block in blocks:
+            if setting.is_bounded:
+                self._widen(block)
+            else:  # only the whole network can tell whether V exists
+                self._solve_everywhere(block)
 
-        margin = MARGIN * setting.widest + 0.75 * setting.excess
-        margin += 2.0 * max(_drag(setting, block) for block in task.blocks)
-        survey = self._survey(setting, task, margin)
-        for block in task.blocks:
-            wanted = limit
-            while True:
-                corridor, lift = self._corridor(setting, survey, block, wanted)
-                corridor.carry(weigh(block, corridor), LEAST_CARRIED * wanted / lift)
-                floor = survey.floor[block.case_lane] + 2.0 * setting.widest
-                unmade, leaked, fallen = sweeps.sum_errors(corridor.region, corridor.sheet, floor)
-                leaked, fallen = (setting.widest * lift * flow for flow in (leaked, fallen))
-                if not unmade + leaked + fallen > limit:
-                    break
-                if fallen > limit / 3:
-                    margin = 2.0 * margin + 1.0 if margin < 1e6 else math.inf
-                    survey = self._survey(setting, task, margin)
-                elif wanted > NOTHING:
-                    wanted *= min(0.1 * limit / (unmade + leaked), wanted / limit)
-                    wanted = max(wanted, NOTHING)
-                else:  # it is the whole ball, and only rounding is left
-                    break
-            use(block, corridor)
-
-    def _solve_whole(self, whole: Equations, block: Block) -> None:
+    def _solve_everywhere(self, block: Block) -> None:
+        setting, desk = self.setting, self.corridor_desk
+        whole = setting.everywhere(block.lanes, self.task.first_links, desk, block.sizes)
         value = whole.sheet.value[whole.inner]
-        last = None if whole.is_linear or self.warm_start is None else self.warm_start[block.number]
-        has_start = last is not None and not np.isnan(last[0, 0])
+        is_kept = setting.ground.small and not (setting.shares_factor or whole.is_linear)
+        last = self.kept.get(block.number) if is_kept else None
         if last is not None:
             value[:] = last
-        whole.solve(FINEST, has_start)
-        if last is not None:
-            last[:] = value
+        whole.solve(FINEST, has_start=last is not None)
+        if is_kept and (block.number + 1) * value.size <= MOST_KEPT:
+            self.kept[block.number] = value.copy()
+        self.goal.weigh(block, whole)
+        self.goal.use(block, whole)
 
-    def _survey(self, setting: Setting, task: Task, margin: float) -> Survey:
-        room = self.survey_desk.room
-        inner = setting.ball(task.cases, task.observed, margin, task.first_links, room)
-        equations = setting.equations(inner, task.cases, self.survey_desk)
-        sheet, is_entrance = equations.sheet, np.empty(len(inner), bool)
-        equations.solve(SURVEY_SLACK * min(sheet.spread.min(), 1.0) / setting.most_steps, False)
-        if not sheet.value.max() < math.inf:
-            raise InfeasibleError  # even the logarithms overflowed
-        regions.mark_entrances(setting.streets, equations.region, is_entrance)
-        floor = sheet.value[np.flatnonzero(is_entrance)].max(axis=0, initial=-math.inf)
-        floor[floor > -math.inf] += setting.excess
-        return Survey(equations, floor)
+    def _reuse(self, block: Block, bound: Bound) -> bool:
+        if (corridor := self.kept.pop(block.number, None)) is None:
+            return False
+        solved, errors = self._try(block, corridor, bound, self.goal.limit)
+        if sum(errors) > 1.0:
+            return False
+        if errors.leaked > TOO_WIDE:
+            self.kept[block.number] = corridor
+        self.goal.use(block, solved)
+        return True
 
-    def _corridor(
-        self, setting: Setting, survey: Survey, block: Block, wanted: float
-    ) -> tuple[Equations, float]:
-        """Solved to about the error `wanted`; and how far link size may magnify its leak."""
-        ball, surveyed = survey.equations.region, survey.equations.sheet
-        seeds, found = block.seeds, sweeps.Trace.blank(ball)
-        if setting.size_range[1] > 0.0:  # the survey does not know where size attracts
+    def _widen(self, block: Block) -> None:
+        wanted = limit = self.goal.limit
+        while True:
+            survey, bound = self.survey()
+            corridor = self._trace(block, survey, wanted)
+            solved, errors = self._try(block, corridor, bound, wanted)
+            if errors.fallen > 1 / 3 and self.margin < math.inf:
+                self.margin = 2.0 * self.margin + 1.0 if self.margin < 1e6 else math.inf
+                self._survey = None
+            elif sum(errors) > 1.0 and wanted > NOTHING:
+                wanted = max(wanted * min(0.1 / sum(errors), wanted / limit), NOTHING)
+            else:  # also where it is the whole network, and only rounding is left
+                break
+        self.kept[block.number] = corridor._replace(pattern=solved.pattern)
+        self.goal.use(block, solved)
+
+    def survey(self) -> tuple[Equations, Bound]:
+        if self._survey is None:
+            setting, task, desk = self.setting, self.task, self.survey_desk
+            margin = self.margin + 0.75 * setting.excess
+            inner = setting.ball(task.cases, task.observed, margin, task.first_links, desk.room)
+            survey = setting.equations(inner, task.cases, desk)
+            region, value, is_entrance = (
+                survey.region,
+                survey.sheet.value,
+                np.empty(len(inner), bool),
+            )
+            survey.pattern = setting.ground.small and find_pattern(region)
+            slack = SURVEY_SLACK * min(survey.sheet.spread.min(), 1.0) / setting.most_passes
+            survey.solve(slack, has_start=False)
+            if not value.max() < math.inf:
+                raise InfeasibleError  # even the logarithms overflowed
+            regions.mark_entrances(setting.streets, region, is_entrance)
+            floor = value[np.flatnonzero(is_entrance)].max(axis=0, initial=-math.inf)
+            floor[floor > -math.inf] += setting.excess
+            self._survey = survey, Bound(region, value, floor, in_logs=True)
+        return self._survey
+
+    def _drag(self, block: Block) -> float:
+        """About how far link size lowers x at the block's origins."""
+        return min(-min(self.setting.size_range[0], 0.0) * block.path_size, 20.0)
+
+    def _trace(self, block: Block, survey: Equations, wanted: float) -> Corridor:
+        """A corridor whose error should be about `wanted`."""
+        ball, seeds, found = survey.region, block.seeds, sweeps.Trace.blank(survey.region)
+        if wanted <= NOTHING:
+            return Corridor(
+                ball.link[survey.inner].copy(), np.full(ball.n_inner, FINEST), survey.pattern
+            )
+        if self.setting.size_range[1] > 0.0:  # the survey does not know where size attracts
             link, lane, amount = block.sizes
             large = amount > 1e-6
             more = cells(link[large], block.case_lane[lane[large]], amount[large])
             seeds = sheets.Cells._make(map(np.concatenate, zip(seeds, more, strict=True)))
-        # Link size pushes travellers off the survey's routes.
-        wanted /= math.exp(_drag(setting, block))
-        sweeps.trace(ball, surveyed, seeds, LEAST_FLOW * wanted, found)
+        # Where it repels, more leave the usual routes.
+        wanted /= math.exp(min(self._drag(block), 4.5))
+        sweeps.trace(ball, survey.sheet, seeds, LEAST_FLOW * wanted, found)
         rows = np.flatnonzero(found.flow)
         rows = rows[np.argsort(found.depth.take(rows))]
         # Runs of rows with equally many options spare the processor its mispredicted branches.
         n_options = np.minimum(ball.start[1:].take(rows) - ball.start.take(rows), 7)
         rows = rows[np.argsort((np.arange(len(rows)) // RUN * 8 + n_options).astype(np.int32))]
         slack = np.clip(LEAST_ERROR * wanted / found.flow.take(rows), FINEST, WIDEST_SLACK)
-        if wanted <= NOTHING:
-            rows, slack = np.arange(ball.n_inner), np.full(ball.n_inner, FINEST)
+        return Corridor(ball.link.take(rows), slack.astype(np.float32), None)
 
-        equations = setting.equations(
-            ball.link.take(rows), block.lanes, self.corridor_desk, block.sizes
+    def _try(
+        self, block: Block, corridor: Corridor, bound: Bound, wanted: float
+    ) -> tuple[Equations, Errors]:
+        setting, widest = self.setting, self.setting.widest
+        solved = setting.equations(corridor.inner, block.lanes, self.corridor_desk, block.sizes)
+        region, solved.pattern = solved.region, corridor.pattern
+        if not solved.pattern and self._survey and self._survey[0].pattern:  # sweeps crawled there
+            solved.pattern = find_pattern(region)
+        value, floor = solved.sheet.value[: len(region.link)], bound.floor[block.case_lane]
+        is_start_used = setting.size_range[1] > 0.0 or not solved.is_separable
+        first = 0 if is_start_used else region.n_inner
+        sheets.copy_values(
+            bound.region, bound.value, block.case_lane, region.link[first:], value[first:]
         )
-        equations.pattern = survey.equations.pattern and setting.ground.analyse(equations.region)
-        value, sheet, widest = (
-            equations.sheet.value[: len(equations.region.link)],
-            equations.sheet,
-            setting.widest,
-        )
-        sheets.copy_values(ball, surveyed.value, block.case_lane, equations.region, value)
-        floor, fringe = survey.floor[block.case_lane], value[len(rows) :]
+        if not bound.in_logs:
+            np.log(value[first:].clip(min=0.0), out=value[first:])
         if floor.max() > -math.inf:  # no less than σ̄·log(exp(x/σ̄) + exp(floor/σ̄)), but faster
+            fringe = value[region.n_inner :]
             np.maximum(fringe, floor, out=fringe)
             fringe += widest * math.log(2.0) * (fringe < floor + 5.0 * widest)
-        bound = np.maximum(value, floor) if setting.size_range[1] > 0.0 else None
-        equations.solve(slack, has_start=True)
-        lift = 0.0 if bound is None else np.fmax.reduce(value - bound, axis=None, initial=0.0)
-        return equations, math.exp(min(lift / sheet.spread.min(), 200.0))
+        before = np.maximum(value, floor) if setting.size_range[1] > 0.0 else None
+        solved.solve(corridor.slack, has_start=True)
 
-
-def _drag(setting: Setting, block: Block) -> float:
-    """About how far link size lowers x at the block's origins."""
-    return min(-min(setting.size_range[0], 0.0) * block.path_size, 20.0)
+        # Where link size attracts, the fringe is worth more by as much as any inner link is.
+        lift = 0.0 if before is None else np.fmax.reduce(value - before, axis=None, initial=0.0)
+        magnified = widest * math.exp(min(lift / solved.sheet.spread.min(), 200.0))
+        solved.carry(self.goal.weigh(block, solved), LEAST_CARRIED * wanted / magnified)
+        unmade, leaked, fallen = sweeps.sum_errors(region, solved.sheet, floor + 2.0 * widest)
+        errors = unmade, magnified * leaked, magnified * fallen
+        return solved, Errors(*(error / self.goal.limit for error in errors))

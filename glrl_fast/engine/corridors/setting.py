@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +16,18 @@ from glrl_fast.engine.direct.assembly import LinkSystem
 from glrl_fast.engine.problem import Parts, Point
 from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.compiling import kernel
+from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.engine.sparse import factorization, sweeps
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats, Ints
 
 MOST_SWEEPS = 1000
 # In products of two vectors: the most for a small network, with those that stand for the rest of
-# the work on each turn; and the most for any factor.
-SMALL_WORK, WORK_PER_TURN, MOST_WORK = 4e6, 60, 2e9
+# the work on each turn.
+SMALL_WORK, WORK_PER_TURN = 4e6, 60
+MOST_FACTORED_TURNS = 200_000  # beyond it, a ball costs less than a solve on the whole network
 WIDEST_SPREAD = 200.0  # of log σ, either way
 
 
@@ -73,20 +78,34 @@ class Ground:
         # The last row serves STOP.
         self.own_by_turn = np.zeros((topology.n_turns + 1, len(self.own)))
         self.own_by_turn[:-1] = parts.by_move[: topology.n_turns, self.own]
+        by_link = np.zeros((topology.n_links, len(self.own)))
+        by_link[topology.turn_to] = self.own_by_turn[:-1]
+        is_by_link = np.array_equal(by_link[topology.turn_to], self.own_by_turn[:-1])
+        self.own_by_link = by_link if is_by_link else None
+        self.may_factor = topology.n_turns <= MOST_FACTORED_TURNS
         # All links and their pattern, if that factor costs less than finding a corridor.
         self.small: tuple[Ints, Pattern] | None = None
         if topology.n_turns * WORK_PER_TURN < SMALL_WORK:
-            links = np.argsort(topology.derived(LinkSystem).structure.position).astype(np.int32)
-            links = links[usable[links]]
+            links = self.by_position.link[usable[self.by_position.link]]
             region = regions.cut(self.streets, links, NO_CELLS.link, Room.of(topology.n_links))
-            pattern = self.analyse(region, SMALL_WORK - topology.n_turns * WORK_PER_TURN)
+            pattern = find_pattern(region, SMALL_WORK - topology.n_turns * WORK_PER_TURN)
             self.small = pattern and (links, pattern)
 
-    def analyse(self, region: Region, most_work: float = MOST_WORK) -> Pattern | None:
-        position = self.topology.derived(LinkSystem).structure.position
-        rows = np.argsort(position[region.link[: region.n_inner]]).astype(np.int32)
-        fits, *pattern = find_pattern(region, rows, most_work, threads.abandon_flag())
-        return Pattern(rows, *pattern) if fits else None
+    @cached_property
+    def by_position(self) -> Region:
+        """Every link, in the order of the shared factor, and without its options."""
+        position = self.topology.derived(LinkSystem).structure.position.astype(np.int32)
+        links, nothing = np.argsort(position).astype(np.int32), position[:0]
+        return Region(links, position, np.zeros(1, np.int64), nothing, nothing, len(links))
+
+
+class Bound(NamedTuple):
+    """In each lane, x is at most σ̄·log(exp(value/σ̄) + exp(floor/σ̄))."""
+
+    region: Region  # of which only the rows count
+    value: Floats  # (rows, LANES)
+    floor: Floats  # (LANES,)
+    in_logs: bool  # or else `value` holds its exponential
 
 
 class Setting:
@@ -106,6 +125,8 @@ class Setting:
         by_size = (ends[:, None] * parts.move_range[:, : parts.n_global])[..., is_sized]
         # The least and the most that a link size of 1 adds to u.
         self.size_range = by_size.min(axis=(0, 1)).sum(), by_size.max(axis=(0, 1)).sum()
+        is_plain = not len(nesting) and point.gamma == 1.0 and is_sized[ground.own].all()
+        self.shares_factor = bool(is_plain and ground.may_factor)
         ends[:, is_sized] = 0.0
         self.highest_utility = self.shared_utility = self._highest(ends)  # for any traveller
         if not max(self.highest_utility.max(), self.size_range[1]) < 1e100:
@@ -141,7 +162,37 @@ class Setting:
         return math.inf
 
     @property
-    def most_steps(self) -> float:
+    def is_bounded(self) -> bool:
+        """Whether a survey can bound x. With discounting it covers the whole network."""
+        return self.point.gamma < 1.0 or self.excess < math.inf
+
+    @cached_property
+    def _factor(self) -> tuple[factorization.Factor, float]:
+        """And the least z above which nothing, and no link before it, can have underflowed."""
+        utility = self.shared_utility[:-1]
+        weights = np.exp(utility) * self.streets.usable[self.streets.turn_to]
+        structure = self.ground.topology.derived(LinkSystem).structure
+        factor = factorization.factorize(structure, weights, False, Workspace(1))
+        return factor, 1e20 * factor.underflow_error / np.exp(utility.min(initial=0.0))
+
+    def bound_by_factor(self, lanes: Lanes, desk: Desk) -> Bound | None:
+        """Plain recursive logit's x, where that is what the model is without link size."""
+        if not (self.shares_factor and self._factor[0].exists):
+            return None
+        structure, (factor, least) = (
+            self.ground.topology.derived(LinkSystem).structure,
+            self._factor,
+        )
+        (z,) = desk.tables("bound", structure.n)
+        z[:] = 0.0
+        z[structure.position[lanes.stops.link], lanes.stops.lane] = 1.0
+        sweeps.solve(structure, factor, z.ravel())
+        if not z.max() < math.inf or ((z < least) & (z > 0.0)).any():
+            return None
+        return Bound(self.ground.by_position, z, np.full(LANES, -math.inf), in_logs=False)
+
+    @property
+    def most_passes(self) -> float:
         """About how often circling may make a traveller pass one place, and at least 10."""
         if self.point.gamma < 1.0:
             return max(1.0 / (1.0 - self.point.gamma), 10.0)
@@ -164,24 +215,22 @@ class Setting:
         if threads.abandon_flag()[0]:
             raise threads.Abandoned
         ground, region = self.ground, regions.cut(self.streets, inner, lanes.stops.link, desk.room)
-        parts = ground.parts
-        kept = np.flatnonzero(~parts.times_size[ground.own] | (len(sizes.link) > 0))
-        own = ground.own[kept]
+        parts, by_link = ground.parts, ground.own_by_link
+        own = ground.own
+        coefficients = parts.by_traveller[lanes.traveller][:, own] * self.coefficients[own]
         utilities = Utilities(
             self.shared_utility.take(region.turn),
-            ground.own_by_turn.take(region.turn, axis=0).take(kept, axis=1),
-            np.ascontiguousarray(
-                (parts.by_traveller[lanes.traveller][:, own] * self.coefficients[own]).T
-            ),
+            ground.own_by_turn.take(region.turn, axis=0),
+            np.ascontiguousarray(coefficients.T),
             parts.times_size[own],
+            np.empty((0, 0)) if by_link is None else by_link.take(region.link, axis=0),
         )
         sheet = new_sheet(region, self.spread, self.point.gamma, utilities, desk)
-        if len(sheet.size):
-            sheets.scatter(region, sizes, sheet.size)
+        sheets.scatter(region, sizes, sheet.size)
         row = region.rows_of(lanes.stops.link)
         is_inner = (row >= 0) & (row < region.n_inner)
         sheet.value[region.target[region.start[row[is_inner]]], lanes.stops.lane[is_inner]] = 0.0
-        return Equations(region, sheet, desk, ground.analyse)
+        return Equations(region, sheet, desk)
 
     def everywhere(
         self, lanes: Lanes, first_links: Ints, desk: Desk, sizes: Cells = NO_CELLS

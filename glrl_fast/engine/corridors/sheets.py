@@ -46,10 +46,18 @@ class Utilities(NamedTuple):
     attribute: Floats  # (options, such parts)
     coefficient: Floats  # (such parts, LANES)
     times_size: Flags  # (such parts,)
+    by_link: Floats  # (inner + fringe, such parts) if each belongs to the link entered; else empty
 
 
 class Sheet(NamedTuple):
+    """Where the equations are *separable*, P = gain(k)·weight·ratio(a), and `share` is not used.
+
+    That is a sixteenth of the memory for each option, and sweeps are bound by memory.
+    """
+
     share: Floats  # (options, LANES) P
+    gain: Floats  # (rows, LANES)
+    ratio: Floats  # (rows, LANES)
     value: Floats  # (rows, LANES) x
     size: Floats  # (rows, LANES) link size, or empty
     change: Floats  # (rows, LANES) in x, that one more update would make
@@ -59,6 +67,7 @@ class Sheet(NamedTuple):
     slack: Floats  # (inner,) the change in x that may be left unmade
     gamma: float
     utilities: Utilities
+    weight: Floats = np.empty(0)  # (options,) only where it is separable
 
 
 class Cells(NamedTuple):
@@ -106,17 +115,36 @@ def scatter(region: Region, cells: Cells, table_out: Floats) -> None:
 
 
 @kernel
-def copy_values(origin: Region, values: Floats, lanes: Ints, region: Region, out: Floats) -> None:
-    """out[row, lane] = values[the same link's row in `origin`, lanes[lane]]"""
-    for row, link in enumerate(region.link):
-        known = at(values, np.int64(find(origin, link)) * LANES)
+def copy_values(origin: Region, values: Floats, lanes: Ints, links: Ints, out: Floats) -> None:
+    """out[i, lane] = values[the row of links[i] in `origin`, lanes[lane]]; −∞ if it has none."""
+    for row, link in enumerate(links):
+        found = np.int64(find(origin, link))
         for lane in range(LANES):
-            out[row, lane] = known[lanes[lane]]
+            out[row, lane] = at(values, found * LANES)[lanes[lane]] if found >= 0 else -math.inf
+
+
+@inlined
+def leaving(sheet: Sheet, row: int, amount: Value) -> Value:
+    """With `entering`, amount·P: this is the part that is the same for all of a row's options."""
+    return amount * read(sheet.gain, row) if len(sheet.weight) else amount
+
+
+@inlined
+def entering(sheet: Sheet, option: int, onward: int) -> Value:
+    if len(sheet.weight):
+        return splat(at(sheet.weight, 0)[option]) * read(sheet.ratio, onward)
+    return read(sheet.share, option)
+
+
+@inlined
+def before_solving(sheet: Sheet, option: int) -> Value:
+    """`entering` while the ratios are still to be found."""
+    return splat(at(sheet.weight, 0)[option]) if len(sheet.weight) else read(sheet.share, option)
 
 
 @inlined
 def utility_of(sheet: Sheet, option: int, onward: int) -> Value:
-    shared, attribute, coefficient, times_size = sheet.utilities
+    shared, attribute, coefficient, times_size, _ = sheet.utilities
     utility, n_parts = splat(at(shared, 0)[option]), len(times_size)
     for part in range(n_parts):
         factor = read(coefficient, part)
@@ -234,20 +262,3 @@ def apply_ratios(region: Region, sheet: Sheet, scale: float) -> bool:
         step = log(read(sheet.solution, row))
         write(sheet.value, row, fma(splat(scale), step, read(sheet.value, row)))
     return True
-
-
-@kernel
-def rescale(region: Region, sheet: Sheet) -> float:
-    """`linearise` after `apply_ratios`, without an exp, where σ = 1 and γ = 1."""
-    mode, target, changes = swap_underflow_mode(FLUSH_TO_ZERO), at(region.target, 0), splat(0.0)
-    for row in range(len(sheet.spread)):
-        ratio, weight = read(sheet.solution, row), splat(0.0)
-        inverse = splat(1.0) / maximum(ratio, splat(RATIO_RANGE[0]))
-        for option in options(region, row):
-            share = read(sheet.share, option) * read(sheet.solution, target[option]) * inverse
-            write(sheet.share, option, share)
-            weight = weight + share
-        write(sheet.change, row, if_greater(ratio, splat(0.0), weight - splat(1.0), splat(0.0)))
-        changes = maximum(_unless_slack(sheet, row), changes)
-    swap_underflow_mode(mode)
-    return highest(changes)

@@ -12,8 +12,11 @@ from glrl_fast.engine.corridors.sheets import (
     Cells,
     Sheet,
     any_greater,
+    before_solving,
     beyond_rounding,
+    entering,
     highest,
+    leaving,
     options,
     read,
     write,
@@ -53,11 +56,12 @@ def relax(region: Region, sheet: Sheet, scale: float, roughness: float, abandon:
         for row in range(len(sheet.spread)):
             new, allowed = zero, max(slack[row], roughness)
             for option in options(region, row):
-                new = fma(read(sheet.share, option), read(sheet.solution, target[option]), new)
+                new = fma(before_solving(sheet, option), read(sheet.solution, target[option]), new)
             if scale == math.inf:
                 new = fma(gamma, new, read(sheet.change, row))
                 least = fma(splat(ROUNDING), magnitude(new), splat(allowed))
             else:
+                new = leaving(sheet, row, new)
                 least = splat(allowed / scale + ROUNDING) * new
             overshoot = maximum(magnitude(new - read(sheet.solution, row)) - least, overshoot)
             write(sheet.solution, row, new)
@@ -73,11 +77,13 @@ def _pass_on(region: Region, sheet: Sheet, row: int, amount: Value) -> None:
     """Move what waits at a row to those that it leads to."""
     write(sheet.source, row, splat(0.0))
     write(sheet.solution, row, read(sheet.solution, row) + amount)
-    target, amount = at(region.target, 0), amount * splat(sheet.gamma)
+    target, amount = at(region.target, 0), leaving(sheet, row, amount * splat(sheet.gamma))
     for option in options(region, row):
         onward = target[option]
         write(
-            sheet.source, onward, fma(amount, read(sheet.share, option), read(sheet.source, onward))
+            sheet.source,
+            onward,
+            fma(amount, entering(sheet, option, onward), read(sheet.source, onward)),
         )
 
 

@@ -4,16 +4,16 @@
 """
 
 import math
-from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from glrl_fast.engine.corridors import journeys, link_size, scoring
-from glrl_fast.engine.corridors.equations import Equations
+from glrl_fast.engine.corridors.equations import Desk, Equations
 from glrl_fast.engine.corridors.journeys import Block, padded
+from glrl_fast.engine.corridors.regions import Room
 from glrl_fast.engine.corridors.scoring import Scores, Sums, Tastes
-from glrl_fast.engine.corridors.search import Searcher, Weigh
+from glrl_fast.engine.corridors.search import Goal, Search
 from glrl_fast.engine.corridors.setting import Ground, Setting
 from glrl_fast.engine.corridors.values import OwnValues
 from glrl_fast.engine.problem import TRIP_COLUMNS, Evaluation, Point, Problem, Trips
@@ -27,7 +27,6 @@ from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats
 
 ERROR_LIMIT = 5e-9  # for a path; twice this allows for the survey's roughness
-MOST_KEPT = 2**25  # floats of the last solution, from which the next one starts
 LEAST_PULL = 1e-12  # for a traveller; less is not carried back
 
 
@@ -63,23 +62,20 @@ class Corridors(Solver):
         return OwnValues(problem, point, usable)
 
     def _solve_all(
-        self,
-        setting: Setting,
-        limit: float,
-        workspace: Workspace,
-        visitor: Callable[[int], tuple[Weigh, Callable[[Block, Equations], None]]],
+        self, setting: Setting, goals: list[Goal], workspace: Workspace, kept: Any
     ) -> None:
-        """visitor(task) gives the two functions that `Searcher.solve` takes."""
-        searchers: dict[int, Searcher] = {}
+        """There is a goal for each task."""
+        desks: dict[int, list[Desk]] = {}
 
         def solve(task: int, worker: int) -> None:
-            if worker not in searchers:
-                searchers[worker] = Searcher(self.problem.topology.n_links, workspace, worker)
+            if worker not in desks:
+                rooms = {name: Room.of(len(self.usable)) for name in ("survey", "corridor")}
+                desks[worker] = [
+                    Desk(room, workspace, (name, worker)) for name, room in rooms.items()
+                ]
             with np.errstate(all="ignore"):  # overflow is found by its results
-                searchers[worker].solve(setting, self.tasks[task], limit, *visitor(task))
+                Search(setting, self.tasks[task], goals[task], desks[worker], kept).run()
 
-        if not self.ground.small:
-            threads.run(lambda *_: setting.excess, 1, 1, long=True)  # once, for all threads
         threads.run(solve, len(self.tasks), workspace.threads, long=True)
 
     def _find_sizes(self, workspace: Workspace) -> None:
@@ -107,7 +103,8 @@ class Corridors(Solver):
             block.path_size = float(np.bincount(sizes.lane, sizes.amount**2).max())
 
         try:
-            self._solve_all(setting, link_size.ERROR_LIMIT, workspace, lambda _: (depart, keep))
+            goals = [Goal(link_size.ERROR_LIMIT, depart, keep)] * len(self.tasks)
+            self._solve_all(setting, goals, workspace, kept=None)
         except InfeasibleError:
             raise link_size.no_reference(self.problem) from None
         for block, sizes in found:
@@ -121,9 +118,8 @@ class Corridors(Solver):
     ) -> Evaluation:
         beta, mu, mu_g, gamma, _ = point
         parts, nesting, power = self.ground.parts, self.problem.auxiliary_columns, gamma * mu / mu_g
-        if self.ground.small and workspace.warm_start is None and (len(nesting) or gamma < 1.0):
-            shape = self.n_blocks, len(self.ground.small[0]), LANES
-            workspace.warm_start = np.full(shape, np.nan) if math.prod(shape) <= MOST_KEPT else None
+        if workspace.warm_start is None:
+            workspace.warm_start = cast(Any, {})
         with np.errstate(all="ignore"):
             setting = Setting(self.ground, nesting, point)
             tastes = Tastes(
@@ -133,13 +129,13 @@ class Corridors(Solver):
                 setting.spread,
                 nesting,
                 weights,
+                self.problem.scales_vary,
                 self.telescopes,
             )
             log_probability = np.empty(len(weights))
             tallies = [_Tally(self, setting, tastes, log_probability, gradient) for _ in self.tasks]
-            self._solve_all(
-                setting, ERROR_LIMIT, workspace, lambda i: (tallies[i].score, tallies[i].add)
-            )
+            goals = [Goal(ERROR_LIMIT, tally.score, tally.add) for tally in tallies]
+            self._solve_all(setting, goals, workspace, workspace.warm_start)
 
             direct = np.sum([tally.direct for tally in tallies], axis=0)
             through = np.sum([tally.through for tally in tallies], axis=0)
@@ -171,7 +167,9 @@ class _Tally:
         self.through = np.zeros(parts.n_global + n_others)  # by global parts, nesting's, and γ
 
     def score(self, block: Block, corridor: Equations) -> Floats:
-        pull, doubt = np.zeros((2, *corridor.sheet.source.shape))
+        n_rows = corridor.region.n_rows
+        pull, doubt = corridor.desk.tables("pulls", n_rows * (not self.tastes.telescopes), n_rows)
+        pull[:], doubt[:] = 0.0, 0.0
         scratch = np.empty(self.solver.most_options)
         self.scores = Scores(self.per_path, np.zeros_like(self.direct), pull, doubt, scratch)
         solved = corridor.region, corridor.sheet
@@ -192,11 +190,17 @@ class _Tally:
         else:
             per_traveller = self.scores.pull / np.where(weight > 0, weight, 1.0)
             corridor.carry(per_traveller, LEAST_PULL * tastes.power)
+        assert corridor.carried is not None
         parts, own = tastes.parts, self.solver.ground.own
         n_global, n_others = parts.n_global, len(tastes.nesting) + 1
-        by_shared = np.zeros(n_global + LANES)[:n_global]
+        by_shared = np.zeros(n_global)
         sums = Sums(
-            weight.astype(float), by_shared, np.zeros((len(own), LANES)), np.zeros(n_others)
+            weight.astype(float),
+            corridor.carried,
+            np.empty(len(corridor.region.turn)),
+            by_shared,
+            np.zeros((len(own), LANES)),
+            np.zeros(n_others),
         )
         scoring.sum_derivatives(corridor.region, corridor.sheet, tastes, sums)
         by_traveller = parts.by_traveller[block.lanes.traveller, :n_global]

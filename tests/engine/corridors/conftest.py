@@ -9,9 +9,11 @@ def in_corridors(monkeypatch):
     monkeypatch.setattr(setting, "SMALL_WORK", 0)
 
 
-@pytest.fixture(params=["whole network", "corridors", "factored corridors"])
+@pytest.fixture(params=["whole network", "corridors", "factored corridors", "by cost"])
 def method(request, monkeypatch):
-    if request.param != "whole network":
+    if request.param == "whole network":
+        monkeypatch.setattr(setting, "MOST_FACTORED_TURNS", 0)
+    elif request.param != "by cost":
         request.getfixturevalue("in_corridors")
     if request.param == "factored corridors":
         monkeypatch.setattr(sweeps, "relax", lambda *_: False)

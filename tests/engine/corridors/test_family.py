@@ -131,7 +131,7 @@ def test_slow_convergence_is_told_from_non_existence(gap, spread, method):
 
 def test_what_cannot_be_decided_is_reported(in_corridors, monkeypatch):
     model, paths = two_loops()
-    monkeypatch.setattr("glrl_fast.engine.corridors.setting.Ground.analyse", lambda *_: None)
+    monkeypatch.setattr("glrl_fast.engine.corridors.factor.find_pattern", lambda *_: None)
     with pytest.raises(gl.ConvergenceError, match="too slowly to tell whether it exists"):
         model.likelihood(paths).value([-np.log(2) - 1e-6, 0.0])
 

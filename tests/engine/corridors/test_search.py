@@ -59,8 +59,9 @@ def both(network, paths, kind, monkeypatch):
     """(likelihood in corridors, likelihood on the whole network, parameters)"""
     terms, keywords, point = KINDS[kind]
     model, likelihoods = gl.Model(network, TERMS | terms, **keywords), []
-    for work in (0, 1e12):
+    for work, turns in ((0, setting.MOST_FACTORED_TURNS), (1e12, 0)):
         monkeypatch.setattr(setting, "SMALL_WORK", work)
+        monkeypatch.setattr(setting, "MOST_FACTORED_TURNS", turns)
         likelihoods.append(model.likelihood(paths))
     return *likelihoods, POINT | point
 
@@ -88,9 +89,20 @@ def test_a_corridor_that_starts_too_narrow_widens(grid, kind, regions, monkeypat
         with monkeypatch.context() as patch:
             patch.setattr(search, name, value)
             regions[desk].clear()
+            narrow._prepared.release_memory()
             narrow.value(point)
             assert regions[desk][-1] > 1.5 * regions[desk][0]
             agree(narrow, whole, point)
+
+
+@pytest.mark.parametrize("kind", ["link size", "nested"])
+def test_corridors_serve_again_nearby(grid, kind, regions, monkeypatch):
+    narrow, whole, point = both(*grid, kind, monkeypatch)
+    narrow.value(point)
+    monkeypatch.setattr(search.Search, "_trace", None)
+    regions["survey"].clear()
+    agree(narrow, whole, point | {"cost": -4.01})
+    assert bool(regions["survey"]) == (kind == "nested")  # link size has the shared factor
 
 
 @pytest.mark.parametrize("kind", ["link size", "nested"])
