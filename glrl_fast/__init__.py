@@ -9,9 +9,11 @@ from glrl_fast.support.version import __version__ as __version__
 
 # Imported on first use, so that `import glrl_fast` and `glrl --help` are instant.
 _MODULE_OF = {
+    "Benefit": "prediction.appraisal",
     "Model": "model",
     "Network": "network.network",
     "Paths": "trips.paths",
+    "benefit": "prediction.appraisal",
     "compare": "fit",
     "cross_validate": "model",
     "likelihood_ratio_test": "fit",
@@ -25,6 +27,7 @@ _MODULE_OF = {
 }
 
 __all__ = [
+    "Benefit",
     "ConvergenceError",
     "GlrlWarning",
     "InfeasibleError",
@@ -32,6 +35,7 @@ __all__ = [
     "Model",
     "Network",
     "Paths",
+    "benefit",
     "compare",
     "cross_validate",
     "likelihood_ratio_test",
@@ -51,6 +55,7 @@ if TYPE_CHECKING:
     from glrl_fast.io.points import match
     from glrl_fast.model import Model, cross_validate, load_fit
     from glrl_fast.network.network import Network
+    from glrl_fast.prediction.appraisal import Benefit, benefit
     from glrl_fast.trips.paths import Paths
 
 

@@ -16,6 +16,7 @@ import pandas as pd
 from glrl_fast import generated
 from glrl_fast.cli import console
 from glrl_fast.cli.console import Status, timed
+from glrl_fast.cli.outputs import make_folder
 from glrl_fast.errors import InputError
 from glrl_fast.io import read_network
 from glrl_fast.io.gpx import gpx_text
@@ -144,10 +145,7 @@ def _save(folder: Path, contents: dict[str, bytes]) -> None:
     for name, content in contents.items():
         if (file := folder / name).exists() and file.read_bytes() != content:
             raise InputError(f"{file} exists and has other content. Name another folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from error
+    make_folder(folder)
     for name, content in contents.items():
         with files.atomic_path(folder / name) as temporary:
             temporary.write_bytes(content)

@@ -8,6 +8,7 @@ from typing import Any
 
 from glrl_fast.cli.flags.demand import DEMAND as DEMAND
 from glrl_fast.cli.flags.demand import DEMAND_ENDS as DEMAND_ENDS
+from glrl_fast.cli.flags.demand import UNREACHABLE as UNREACHABLE
 from glrl_fast.cli.flags.network import NETWORK as NETWORK
 from glrl_fast.cli.flags.option import Option
 from glrl_fast.cli.flags.paths import PATHS as PATHS
@@ -17,6 +18,8 @@ GENERAL_FLAGS = (
     *(option for option in NETWORK if option.keyword in ("nodes", "centroids", "crs")),
     Option("--encoding", "encoding", "", ""),
     *(option for option in PATHS if option.keyword == "gaps"),
+    *UNREACHABLE,
+    Option("--units", "units", "", ""),
     Option("--starts", "starts", "", ""),
     Option("--solver", "solver", "", ""),
     Option("--test-size", "test_size", "", ""),

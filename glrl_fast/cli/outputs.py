@@ -11,14 +11,34 @@ from glrl_fast.io.text import as_path
 from glrl_fast.support.files import NOT_TEXT, suffix_of
 
 _INPUTS = ("network", "paths", "demand", "model", "fit", "nodes", "turns", "observations")
+_SCENARIO = ("scenario", "change", "add", "add_nodes", "add_turns")
 _SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
 
 
 def check_outputs(args: Namespace, *names: str) -> None:
     """`names` are the flags, without dashes, that name files to write."""
+    _check_files(args, [(name.replace("_", "-"), getattr(args, name)) for name in names])
+
+
+def check_folder(args: Namespace, folder: Path, names: list[str]) -> None:
+    """For --out as a folder, which need not exist, and the names of the files to go in it."""
+    if folder.is_dir():
+        _check_files(args, [("out", str(folder / name)) for name in names])
+    elif problem := "it is a file" if folder.exists() else _obstacle(folder, str(folder)):
+        raise InputError(f"Cannot write --out {folder}: {problem}. Name a folder.")
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from error
+
+
+def _check_files(args: Namespace, outputs: list[tuple[str, str | None]]) -> None:
     taken = dict.fromkeys(_input_files(args), "an input")
-    for name in names:
-        if (given := getattr(args, name)) is None:
+    for name, given in outputs:
+        if given is None:
             continue
         path = Path(os.path.realpath(given))
         problem = _obstacle(path, given) or next(
@@ -53,10 +73,11 @@ def _same(first: Path, second: Path) -> bool:
 def _input_files(args: Namespace) -> list[Path]:
     """The files named, and those that the network's reader finds by itself."""
     names = [file for _, file in args.attribute or []]
-    for value in (getattr(args, name, None) for name in _INPUTS):
+    for value in (getattr(args, name, None) for name in _INPUTS + _SCENARIO):
         names += value if isinstance(value, list) else [value] if value else []
     found = [as_path(name) for name in names]
-    with suppress(InputError, OSError):  # the reader will say what is wrong
-        found += network_files(args.network)
+    for network in filter(None, [args.network, getattr(args, "scenario", None)]):
+        with suppress(InputError, OSError):  # the reader will say what is wrong
+            found += network_files(network)
     shapefiles = [file for file in found if suffix_of(file) == ".shp"]
     return found + [file.with_suffix(part) for file in shapefiles for part in _SHAPEFILE_PARTS]

@@ -18,6 +18,7 @@ A model file is TOML. Settings come first, then the tables:
   gamma = 1.0           # or "estimate"; its discount factor
   # max_links = 60      # or "observed"; the prism constraint
   # unseen = "skip"     # for paths with gaps; or a table [unseen]
+  # link_size = "fitted"  # for a term "link_size"; or a table [link_size]
 
   [global_utility]      # coefficient = "attribute", known from everywhere
   len = "length"
@@ -28,6 +29,13 @@ A model file is TOML. Settings come first, then the tables:
 
   [fixed]               # coefficients that are not estimated
   uturn = -20
+
+  # [link_size]         # the coefficients at which "link_size" is computed
+  # len = -2.5
+  # [nesting]           # coefficient = "attribute of the link being left"
+  # busy = "outdegree"
+  # [unseen]            # coefficient = "attribute that makes a link go unseen"
+  # short = "log(length)"
 """
 _OVERVIEW = f"""\
 To try it on generated data:
@@ -42,7 +50,7 @@ Exit status: 0 done, 1 not converged, 2 bad input.
 _FILES = {
     "network": "link table, folder (GMNS), .osm.pbf, TNTP, GIS, GraphML, MATSim or SUMO file",
     "paths": "observed trips, with a row per link or a row per trip",
-    "demand": "table of origin, destination and flow, or a TNTP trips file",
+    "demand": "table of origin, destination and flow, a square table, or an OMX or TNTP file",
 }
 
 
@@ -55,7 +63,8 @@ class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         parsed, unknown = super().parse_known_args(args, namespace)
         # Before Python 3.13, argparse passes over an optional file that comes after a flag.
-        if unknown and getattr(parsed, "paths", "") is None and not unknown[0].startswith("-"):
+        lacks_paths = getattr(parsed, "paths", "") is None and "demand" not in parsed
+        if unknown and lacks_paths and not unknown[0].startswith("-"):
             parsed.paths = unknown.pop(0)
         if unknown and unknown[0].startswith("--"):
             flag = unknown[0].partition("=")[0]
@@ -116,8 +125,16 @@ def build_parser() -> argparse.ArgumentParser:
         ("check", "NETWORK [PATHS]", "report on a network and its trips", _check),
         ("fit", "NETWORK PATHS --model FILE", "estimate a model", _fit),
         ("validate", "NETWORK PATHS --model FILE ...", "compare on held-out trips", _validate),
+        ("observed", "NETWORK PATHS", "write the flows and demand of observed trips", _observed),
         ("flows", predicting, "predict expected link flows", _flows),
         ("simulate", predicting, "draw a random path for each trip", _simulate),
+        ("skims", predicting, "predict welfare and totals for each pair", _skims),
+        (
+            "appraise",
+            "NETWORK DEMAND --fit FILE --out DIR",
+            "compare a scenario with the base",
+            _appraise,
+        ),
     ):
         command = commands.add_parser(
             name,
@@ -162,7 +179,7 @@ def _check(command: Any) -> None:
 def _fit(command: Any) -> None:
     add = command.add_argument
     _file(command, "--model", "the model, as TOML; see below", required=True)
-    _file(command, "--out", "save the fit as JSON, for flows and simulate")
+    _file(command, "--out", "save the fit as JSON, for the commands that predict")
     _file(command, "--report", "write a self-contained HTML page")
     _file(command, "--table", "write the estimates as CSV, or as LaTeX if FILE ends in .tex")
     add("--bootstrap", metavar="N", type=_whole(2, 10**6), help="also refit on N resamples")
@@ -200,6 +217,67 @@ def _validate(command: Any) -> None:
 
 def _flows(command: Any) -> None:
     _predicting(command, "write the flows as CSV, or as GeoJSON if FILE ends in .geojson", "")
+    _repeated(command, "--select", "ID,...", "count only trips that pass one of these links")
+
+
+def _skims(command: Any) -> None:
+    _predicting(command, "write the skims as CSV, or as OMX if FILE ends in .omx", "")
+    _totals(command)
+    text = "skim every pair of the demand's nodes, also those without trips"
+    command.add_argument("--all-pairs", action="store_true", help=text)
+
+
+def _totals(command: Any) -> None:
+    text, pair = (
+        "an attribute to sum along the way",
+        _pair(str, "NAME=EXPRESSION, such as m=length"),
+    )
+    _repeated(command, "--total", "NAME=EXPRESSION", text, type=pair)
+
+
+def _observed(command: Any) -> None:
+    _file(command, "--flows-out", "write each link's count as CSV, or as .geojson")
+    _file(command, "--demand-out", "write the trips between each pair as CSV, or as .omx")
+    _repeated(command, "--by", "COLUMN", "a column of the trips to keep in the demand")
+    text = "whether the demand has end nodes, or first and last links (default: node)"
+    command.add_argument("--between", choices=("node", "link"), default="node", help=text)
+    _inputs(command, "paths")
+
+
+def _appraise(command: Any) -> None:
+    add = command.add_argument
+    _source(command, "instead, a model file: fitted to --paths, or with all under [fixed]")
+    text = "the folder for report.html, and the flows, skims, benefits and stranded pairs"
+    add("--out", metavar="DIR", type=_NAME, required=True, help=text)
+    add("--omx", action="store_true", help="write the skims as OMX instead of CSV")
+    _totals(command)
+    add("--units", metavar="TERM", help="give the benefit in this term's units, not in utility")
+    factor = _checked(float, lambda x: 0 < x < math.inf, "a number above 0")
+    add("--scale", metavar="X", type=factor, default=1.0, help="and multiply it by this")
+    add("--unit-name", metavar="TEXT", help="what to call the result, such as metres")
+    _running(command, "the bootstrap")
+    _scenario(command)
+    interval = command.add_argument_group("an interval for the benefit")
+    _file(interval, "--paths", "the observed trips of the fit, to bootstrap")
+    add = interval.add_argument
+    add("--bootstrap", metavar="N", type=_whole(2, 10**6), help="resamples (default: 100)")
+    add("--cluster", metavar="COLUMN", help="resample whole clusters of trips")
+    add("--level", metavar="P", type=_FRACTION, default=0.95, help="(default: 0.95)")
+    _inputs(command, "demand")
+    but_ends = tuple(o for o in options.PATHS if o.keyword not in ("origin", "destination"))
+    _path_flags(command.add_argument_group("reading --paths"), but_ends)
+
+
+def _scenario(command: Any) -> None:
+    group = command.add_argument_group("the scenario: NETWORK with these changes, in this order")
+    _file(group, "--scenario", "a whole other network, read with the same flags")
+    _file(group, "--change", "table of link_id and new attributes; a blank keeps the old value")
+    _repeated(group, "--close", "ID,...", "links to close; each direction has its own id")
+    _repeated(group, "--close-where", "EXPRESSION", "close links where this holds")
+    _file(group, "--add", "table of new links: source, target and attributes")
+    _file(group, "--add-nodes", "table of their new nodes")
+    _file(group, "--add-turns", "table of their turns' attributes and bans")
+    group.add_argument("--add-two-way", action="store_true", help="each new link goes both ways")
 
 
 def _simulate(command: Any) -> None:
@@ -210,12 +288,18 @@ def _simulate(command: Any) -> None:
     command.add_argument("--noise", metavar="METRES", type=_METRES, help=text)
 
 
-def _predicting(command: Any, output: str, seeded: str) -> None:
+def _source(command: Any, model: str) -> None:
     source = command.add_mutually_exclusive_group(required=True)
     _file(source, "--fit", "a fit from `glrl fit --out`")
-    _file(source, "--model", "instead, a model file with every coefficient under [fixed]")
+    _file(source, "--model", model)
+
+
+def _predicting(command: Any, output: str, seeded: str) -> None:
+    _source(command, "instead, a model file with every coefficient under [fixed]")
     _file(command, "--out", output, required=True)
+    _reader_flags(command, options.UNREACHABLE)
     _running(command, seeded)
+    _scenario(command)
     _inputs(command, "demand")
 
 
@@ -247,14 +331,11 @@ def _network(command: Any) -> None:
 def _inputs(command: Any, second: str, **settings: Any) -> None:
     _network(command)
     command.add_argument(second, metavar=second.upper(), help=_FILES[second], **settings)
-    of_second = options.PATHS if second == "paths" else options.DEMAND + options.DEMAND_ENDS
     reading = command.add_argument_group(f"reading {second.upper()}")
-    _reader_flags(reading, of_second)
     if second == "paths":
-        text = "remove spurs, and drop round trips"
-        reading.add_argument("--clean", action="store_true", help=text)
-        text = "as --clean, and remove all between two visits to a node"
-        reading.add_argument("--clean-loops", action="store_true", help=text)
+        _path_flags(reading, options.PATHS)
+    else:
+        _reader_flags(reading, options.DEMAND + options.DEMAND_ENDS)
 
     triplets = command.add_argument_group("triplet files (lines of row, column, value)")
     text = "NETWORK is the incidence file" + ", and PATHS the observations" * (second == "paths")
@@ -263,6 +344,13 @@ def _inputs(command: Any, second: str, **settings: Any) -> None:
     _repeated(triplets, "--attribute", "NAME=FILE", "a turn attribute", type=pair)
     if second == "demand":
         _file(triplets, "--observations", "the observations that belong to the incidence file")
+
+
+def _path_flags(group: Any, table: tuple[options.Option, ...]) -> None:
+    _reader_flags(group, table)
+    group.add_argument("--clean", action="store_true", help="remove spurs, and drop round trips")
+    text = "as --clean, and remove all between two visits to a node"
+    group.add_argument("--clean-loops", action="store_true", help=text)
 
 
 def _reader_flags(group: Any, table: tuple[options.Option, ...]) -> None:

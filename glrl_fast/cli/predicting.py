@@ -1,17 +1,28 @@
-"""What `glrl flows` and `glrl simulate` share."""
+"""What the commands that predict share."""
 
 from argparse import Namespace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import pandas as pd
 
-from glrl_fast.cli import console, inputs
+from glrl_fast.cli import console, inputs, scenario
 from glrl_fast.cli.console import Status, timed
 from glrl_fast.cli.mixups import expecting
-from glrl_fast.cli.outputs import check_outputs
+from glrl_fast.cli.options import DEMAND_ENDS, UNREACHABLE, keywords
+from glrl_fast.cli.outputs import check_outputs, require_csv
 from glrl_fast.errors import InputError
+from glrl_fast.fit import Fit
+from glrl_fast.io import omx
 from glrl_fast.io.text import as_path
-from glrl_fast.model import load_fit
+from glrl_fast.io.writing import write_geojson
+from glrl_fast.model import Model, load_fit
+from glrl_fast.network.network import Network
 from glrl_fast.prediction.choice import Choice
+from glrl_fast.prediction.predictor import Predictor
+from glrl_fast.support.csv_writing import write_table
+from glrl_fast.support.files import FileName, suffix_of
 
 
 def read_choice_and_demand(args: Namespace) -> tuple[Choice, pd.DataFrame, bool]:
@@ -19,17 +30,72 @@ def read_choice_and_demand(args: Namespace) -> tuple[Choice, pd.DataFrame, bool]
     check_outputs(args, "out")
     with timed("Read the files"):
         network = inputs.network(args)
-        if args.fit is not None:
-            with expecting("a saved fit", args.fit):
-                fit = load_fit(as_path(args.fit), network)
-            return fit.choice(threads=args.threads), inputs.demand(args), fit.converged
-        model = inputs.model(network, inputs.specification(args, args.model), args.model)
-        if model.names:
-            raise InputError(
-                f"{args.model} gives no value for {', '.join(map(repr, model.names))}. Put every "
-                "coefficient under [fixed], or give --fit a result of `glrl fit --out`."
-            )
-        return model.at({}, args.threads), inputs.demand(args), True
+        source = read_source(args, network)
+        choice = choice_on(scenario.read(args, network), source, args)
+        return choice, inputs.demand(args), has_converged(source)
+
+
+def read_source(args: Namespace, network: Network) -> Fit | Model:
+    if args.fit is None:
+        return inputs.model(network, inputs.specification(args, args.model), args.model)
+    with expecting("a saved fit", args.fit):
+        return load_fit(as_path(args.fit), network)
+
+
+def has_converged(source: Fit | Model) -> bool:
+    return not isinstance(source, Fit) or source.converged
+
+
+def choice_on(network: Network, source: Fit | Model, args: Namespace) -> Choice:
+    if isinstance(source, Fit):
+        return source.choice(None if network is source.model.network else network, args.threads)
+    if source.names:
+        raise InputError(
+            f"{args.model} gives no value for {', '.join(map(repr, source.names))}. Put every "
+            "coefficient under [fixed], or give --fit a result of `glrl fit --out`."
+        )
+    if network is source.network:
+        return source.at({}, args.threads)
+    return Choice(Predictor(source._specification.variant(network), {}, args.threads))
+
+
+def demand_keywords(args: Namespace) -> dict[str, Any]:
+    return keywords(args, DEMAND_ENDS + UNREACHABLE)
+
+
+def is_geojson(file: FileName) -> bool:
+    return str(file).lower().endswith((".geojson", ".json"))
+
+
+def check_flows_file(flag: str, file: str, network: Network) -> None:
+    """Unusable coordinates must not cost the prediction."""
+    if not is_geojson(file):
+        return require_csv(flag, file, " or .geojson")
+    with TemporaryDirectory() as folder:
+        write_geojson(network, network.links[:0], Path(folder, "trial.geojson"))
+
+
+def write_flows(network: Network, flows: pd.Series, file: FileName) -> None:
+    table = network.links[["source", "target"]].assign(flow=flows).rename_axis("link_id")
+    if is_geojson(file):
+        write_geojson(network, table, file)
+    else:
+        write_table(table, file)
+
+
+def check_pairs_file(flag: str, file: str, pairs: pd.DataFrame, names: list[str]) -> None:
+    if suffix_of(Path(file)) != ".omx":
+        return require_csv(flag, file, " or .omx")
+    omx.library()
+    omx.check_names(names)
+    omx.layout(pairs)
+
+
+def write_pairs(table: pd.DataFrame, file: FileName) -> None:
+    if suffix_of(Path(file)) == ".omx":
+        omx.write_omx(table, file)
+    else:
+        write_table(table, file)
 
 
 def conclude(converged: bool, summary: str) -> Status:

@@ -4,9 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from glrl_fast.cli.console import Status, timed
-from glrl_fast.cli.options import DEMAND_ENDS, keywords
 from glrl_fast.cli.outputs import require_csv
-from glrl_fast.cli.predicting import conclude, read_choice_and_demand
+from glrl_fast.cli.predicting import conclude, demand_keywords, read_choice_and_demand
 from glrl_fast.errors import InputError
 from glrl_fast.io.gpx import gpx_text
 from glrl_fast.support.columns import make_room
@@ -22,7 +21,7 @@ def run(args: Namespace) -> Status:
         raise InputError("A .gpx file and --noise are for GPS points. Add --gps-every METRES.")
     choice, demand, converged = read_choice_and_demand(args)
     with timed("Simulated"):
-        paths = choice.simulate(demand, args.seed, **keywords(args, DEMAND_ENDS))
+        paths = choice.simulate(demand, args.seed, **demand_keywords(args))
     if args.gps_every is None:
         paths.write(args.out)
         content = f"{len(paths._link_index):,} links"

@@ -35,7 +35,7 @@ def read_matrix(path: Path, layer: str | None, zones: str | None) -> pd.DataFram
                 f"The matrix has {matrix.shape[0]:,} rows and {matrix.shape[1]:,} columns. Give a "
                 "square one, or a table of origin, destination and flow."
             )
-        _check_size(matrix.shape[0])
+        check_size(matrix.shape[0])
         ids, flows = _zone_ids(file, matrix.shape[0], zones, path), matrix[()]
         # The format lets a matrix name the number that stands for "missing".
         is_missing = np.isnan(flows) | np.isin(flows, matrix.attrs.get("NA", []))
@@ -64,7 +64,7 @@ def _own(group: Any, name: str) -> Any:
     return group[name]
 
 
-def _check_size(n_zones: int) -> None:
+def check_size(n_zones: int) -> None:
     check_limit("cells in a matrix", n_zones**2, "The matrix", "Use a row for each pair instead.")
 
 
@@ -136,7 +136,7 @@ def layout(table: pd.DataFrame, zones: Iterable[Any] | None = None) -> tuple[pd.
         ids = ids[np.argsort(ids if ids.dtype.kind in "iu" else spellings(ids))]
     else:
         ids = unique_ids(zones, "zone", "List each zone once.")
-    _check_size(len(ids))
+    check_size(len(ids))
     row, column = (find_ids(ids, end) for end in ends)
     if len(absent := ends[0][row < 0].append(ends[1][column < 0]).unique()):
         raise InputError(f"zones lacks {first_few(absent, len(absent))}. List every zone.")

@@ -30,7 +30,7 @@ def flow_scatter(flows: pd.DataFrame, observed: str) -> str:
         open_frame(ax, "both")
 
     caption = f"Predicted against {observed} flow, a point for each link"
-    return _figure(caption, draw, (_PAGE_WIDTH / 2, _PAGE_WIDTH / 2))
+    return figure(caption, draw, (_PAGE_WIDTH / 2, _PAGE_WIDTH / 2))
 
 
 def flow_maps(network: Network, flows: pd.DataFrame, observed: str) -> list[str]:
@@ -45,7 +45,7 @@ def flow_maps(network: Network, flows: pd.DataFrame, observed: str) -> list[str]
         f"{observed.capitalize()} flow": lambda ax: plots.flow_map(network, seen, ax, limit=limit),
         "Predicted flow": lambda ax: plots.flow_map(network, predicted, ax, limit=limit),
     }
-    return [_figure(caption, draw, None) for caption, draw in drawings.items()]
+    return [figure(caption, draw) for caption, draw in drawings.items()]
 
 
 def length_figure(samples: dict[str, tuple[Floats, Floats]], unit: str) -> str:
@@ -76,7 +76,7 @@ def length_figure(samples: dict[str, tuple[Floats, Floats]], unit: str) -> str:
         open_frame(ax, "y")
 
     caption = "Lengths of trips" + "; the last bar holds all longer ones too" * is_cut
-    return _figure(caption, draw, (_PAGE_WIDTH, 3.4))
+    return figure(caption, draw, (_PAGE_WIDTH, 3.4))
 
 
 def has_map(network: Network) -> bool:
@@ -84,17 +84,19 @@ def has_map(network: Network) -> bool:
     return shapes is not None and bool(plots.maps.located_links(shapes).any())
 
 
-def _figure(caption: str, draw: Callable[[Axes], object], size: tuple[float, float] | None) -> str:
+def figure(
+    caption: str, draw: Callable[[Axes], object], size: tuple[float, float] | None = None
+) -> str:
     """A <figure>. Without a `size` it is a map, as high as its shape asks."""
     # Without pyplot, no window opens and no notebook shows the figure.
     figures = require("matplotlib.figure", "plot", "Drawing them")
-    figure = figures.Figure(size, layout="constrained" if size else "compressed")
-    draw(ax := figure.add_subplot())
+    canvas = figures.Figure(size, layout="constrained" if size else "compressed")
+    draw(ax := canvas.add_subplot())
     if size is None:
         shape = ax.get_aspect() * np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
-        figure.set_size_inches(_PAGE_WIDTH, np.clip(0.9 * _PAGE_WIDTH * shape, *_MAP_HEIGHTS))
+        canvas.set_size_inches(_PAGE_WIDTH, np.clip(0.9 * _PAGE_WIDTH * shape, *_MAP_HEIGHTS))
     png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=160, facecolor="white", metadata={"Software": None})
+    canvas.savefig(png, format="png", dpi=160, facecolor="white", metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
     return (
         f"<figure><figcaption>{escape(caption)}</figcaption>"

@@ -14,8 +14,6 @@ from glrl_fast.support import arguments, files
 from glrl_fast.support.version import __version__
 from glrl_fast.trips.paths import Paths
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-
 
 def fit_fragment(fit: Estimates) -> str:
     parts = [
@@ -57,21 +55,8 @@ def write_report(
             "Dropped trips": [] if paths is None else trips.dropped(paths),
             **comparison.sections(fit, paths),
         }
-        lines = [
-            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-            '<link rel="icon" href="data:,">',
-            element("title", title),
-            f'<style>{markup.STYLE}{markup.PAGE_STYLE}</style>\n</head>\n<body class="glrl">',
-            element("h1", title),
-            element("p", f"{fit.n_paths:,} paths · glrl_fast {__version__}", "note"),
-            *_failure(fit),
-        ]
-        for heading, parts in sections.items():
-            if parts:
-                lines += ["<section>", element("h2", heading), *parts, "</section>"]
-        file.write("\n".join([*lines, "</body>\n</html>\n"]))
+        lead = [element("p", f"{fit.n_paths:,} paths · glrl_fast {__version__}", "note")]
+        file.write(markup.page(title, lead + _failure(fit), sections))
 
 
 def _check(fit: Estimates, paths: Paths | None, bootstrap: Bootstrap | None) -> None:

@@ -37,6 +37,26 @@ img { width: 100% }
 @media print { .glrl .failure { color: #b3261e; background: none; border: 3px solid } }
 """
 
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def page(title: str, lead: list[str], sections: Mapping[str, list[str]]) -> str:
+    """A page that loads nothing. `lead` and the sections are HTML; empty ones are left out."""
+    lines = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<link rel="icon" href="data:,">',
+        element("title", title),
+        f'<style>{STYLE}{PAGE_STYLE}</style>\n</head>\n<body class="glrl">',
+        element("h1", title),
+        *lead,
+    ]
+    for heading, parts in sections.items():
+        if parts:
+            lines += ["<section>", element("h2", heading), *parts, "</section>"]
+    return "\n".join([*lines, "</body>\n</html>\n"])
+
 
 def element(tag: str, text: object, css_class: str = "", attributes: str = "") -> str:
     opening = " ".join(filter(None, [tag, css_class and f'class="{css_class}"', attributes]))

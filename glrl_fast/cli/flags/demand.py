@@ -14,3 +14,8 @@ DEMAND_ENDS = (
     end("origin", "what the origins are ids of (default: node)"),
     end("destination", "what the destinations are ids of (default: node)"),
 )
+UNREACHABLE = (
+    Option(
+        "--drop-unreachable", "unreachable", "", "go on without pairs that have no path", "drop"
+    ),
+)
