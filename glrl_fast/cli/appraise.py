@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,14 +48,18 @@ def run(args: Namespace) -> Status:
         source = _fitted(source, base, args)
 
     before, after = (predicting.choice_on(network, source, args) for network in (base, changed))
-    ends = keywords(args, DEMAND_ENDS) | {"unreachable": "drop"}
+    ends: dict[str, Any] = keywords(args, DEMAND_ENDS) | {"unreachable": "drop"}
     # The bootstrap comes last, so that no mistake in the other flags costs it.
     with timed("Predicted"), warnings.catch_warnings():
-        # The summary counts the stranded trips.
-        warnings.filterwarnings("ignore", "There is no path for|The benefit leaves out")
+        warnings.filterwarnings("ignore", "The benefit leaves out")  # the summary says so
         gained = benefit(before, after, demand, args.units, args.scale, **ends)
-        flows = [choice.flows(demand, **ends) for choice in (before, after)]
-        skims = [choice.skims(demand, totals, **ends) for choice in (before, after)]
+        # A network may lack the very ends of a stranded pair, which only `benefit` allows.
+        sides = [
+            (before, demand[gained.table["welfare_before"].notna()]),
+            (after, demand[gained.table["welfare_after"].notna()]),
+        ]
+        flows = [choice.flows(rows, **ends) for choice, rows in sides]
+        skims = [choice.skims(rows, totals, **ends) for choice, rows in sides]
         if (bootstrap := _bootstrap(source, args)) is not None:
             given = args.units, args.scale, bootstrap, args.level
             gained = benefit(before, after, demand, *given, **ends)

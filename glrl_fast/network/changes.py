@@ -32,10 +32,13 @@ class Changes:
                 changed[name] = differs
         return Changes(base, scenario, row_after, is_new, changed)
 
+    @property
+    def is_changed(self) -> Flags:
+        return np.any([np.zeros(len(self.row_after), bool), *self.changed.values()], axis=0)
+
     def table(self) -> pd.DataFrame:
         """`source`, `target` and `status` of the base's links, and then of the new ones."""
-        is_changed = np.any([np.zeros(len(self.row_after), bool), *self.changed.values()], axis=0)
-        status = np.select([self.row_after < 0, is_changed], ["closed", "changed"], "same")
+        status = np.select([self.row_after < 0, self.is_changed], ["closed", "changed"], "same")
         old = self.base.links[["source", "target"]].assign(status=status)
         new = self.scenario.links.loc[self.is_new, ["source", "target"]].assign(status="new")
         return pd.concat([old, new]) if len(new) else old

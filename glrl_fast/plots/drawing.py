@@ -14,7 +14,7 @@ from glrl_fast.support.arrays import Flags, Floats
 from glrl_fast.support.ids import as_index, find_ids
 
 SIZE = (7, 6)
-_MARK_COLOURS = {"Closed": "#ffd21f", "New": "#5fd68a"}
+_MARK_COLOURS = {"Closed": "#ffd21f", "New": "#5fd68a", "Changed": "#d9b8f5"}
 
 
 class Streets(NamedTuple):
@@ -109,7 +109,7 @@ def mark_links(ax: Axes, streets: Streets, marked: dict[str, Flags]) -> None:
         place = {
             "loc": "upper center",
             "bbox_to_anchor": (0.5, 0),
-            "ncols": 2,
+            "ncols": 3,
             "handletextpad": 1.2,
         }
         add_legend(ax, list(keys.values()), list(keys), **place)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glrl_fast.errors import InputError, first_few, warn
+from glrl_fast.network.changes import Changes
 from glrl_fast.network.network import Network
 from glrl_fast.plots.axes import Axes, axes_or_new
 from glrl_fast.plots.categories import is_text
@@ -93,7 +94,8 @@ def flow_difference_map(
     """Show after − before: gains in red, losses in blue, on a scale from −limit to limit.
 
     `scenario` is the network of `after`, if that is another. A link with a flow only before is
-    marked as closed, and one with a flow only after as new.
+    marked as closed, and one with a flow only after as new. Links that have other attributes
+    in `scenario` are marked too.
     """
     _require_coordinates(network)
     if scenario is not None:
@@ -112,7 +114,10 @@ def flow_difference_map(
     values -= _by_link(streets.ids, before, "before", new)
     limit, widths = _scale(values, limit)
     ax = draw_links(streets, values, widths, (-limit, limit), _DIFFERENCE_COLOURS, label, ax)
-    mark_links(ax, streets, {"Closed": closed, "New": new})
+    changed = np.zeros(len(streets.ids), bool)
+    if scenario is not None:
+        changed[: len(network.links)] = Changes.between(network, scenario).is_changed
+    mark_links(ax, streets, {"Changed": changed, "Closed": closed, "New": new})
     return ax
 
 

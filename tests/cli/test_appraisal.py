@@ -67,6 +67,13 @@ def test_stranded_pairs_are_listed_and_users_text_stays_text(glrl):
     assert glrl(f"{APPRAISE} --close 2,3 --omx").status == 0  # nobody is left
 
 
+def test_a_scenario_may_lack_a_node_of_the_demand(glrl):
+    Path("demand.csv").write_text("origin,destination,flow\n10,30,7\n20,30,100\n")
+    Path("x.csv").write_text("link_id,from,to,slow\n3,20,30,0\n")
+    assert "Stranded by the scenario: 7 trips" in glrl(f"{APPRAISE} --scenario x.csv").out
+    assert column("out/flows.csv", "after") == approx({1: 0, 2: 0, 3: 100})
+
+
 def test_the_interval_is_that_of_the_bootstrap(glrl):
     network = gl.read_network("link.csv")
     fit = gl.Model(network, {"slow": "slow"}).fit(gl.read_paths("trips.csv", network))

@@ -88,6 +88,13 @@ def test_differences_show_closed_and_new_links(ax):
         gl.plots.flow_difference_map(base, FLOWS, after, ax)
 
 
+def test_differences_mark_changed_attributes(ax):
+    scenario = streets().assign(width=lambda links: links["width"].replace(2, 9))
+    gl.plots.flow_difference_map(streets(), FLOWS, FLOWS, ax, scenario=scenario)
+    _, changed = ax.collections
+    assert (changed.get_label(), len(changed.get_segments())) == ("Changed", 1)
+
+
 def test_gains_are_drawn_at_their_nodes(ax):
     nodes = streets().nodes[:2]
     gl.plots.gain_map(streets(), pd.Series([1.0, -4.0], nodes.index), ax)
