@@ -53,11 +53,11 @@ class Appraisal:
         facts["Per trip"] = (
             f"{_signed(gained.per_traveller)}, over {_plain(gained.travellers)} trips"
         )
-        stranded = gained.stranded.groupby("stranded")["flow"].agg(["sum", "size"])
+        stranded = gained.stranded.groupby("stranded")["flow"].sum()
         for when, label in _STRANDED.items():
             if when in stranded.index:
-                trips, pairs = stranded.loc[when]
-                facts[label] = f"{_plain(trips)} trips in {pairs:,.0f} rows, not in the benefit"
+                trips = _plain(stranded[when])
+                facts[label] = f"{trips} trip{'s' * (trips != '1')}, not in the benefit"
         return facts
 
 
