@@ -24,6 +24,7 @@ from glrl_fast.support.arrays import Floats
 
 MOST_STEPS = 200
 ROUGHNESS = 0.1  # a step's linear system is solved to this share of the error that it will leave
+LAST_STEP = 3e-9  # after a factored step this small, x is exact, and the factor may serve again
 FINEST = 1e-13  # a slack that leaves little but rounding
 LARGE = 2**25  # floats; asking for the free memory takes too long to do for anything smaller
 
@@ -131,12 +132,19 @@ class Equations:
                 sheet.value[self.inner] += sheet.solution[self.inner]
             elif not sheets.apply_ratios(region, sheet, scale):
                 return False
+            if self._factor and change < LAST_STEP and self._step_size(in_ratios) < 100 * LAST_STEP:
+                sheet.change[:] = 0.0
+                return True
             change = self._linearise(scale)
         raise ConvergenceError(
             f"The value function did not converge in {MOST_STEPS} Newton steps, though nothing "
             "shows that it does not exist. Bring the nesting coefficients nearer to 0, or make the "
             "global utilities more negative."
         )
+
+    def _step_size(self, in_ratios: bool) -> float:
+        step = self.sheet.solution[self.inner]
+        return float(np.abs(step - in_ratios).max(where=step != 0.0, initial=0.0))
 
     def _linearise(self, scale: float) -> float:
         self._factor = self.carried = None
