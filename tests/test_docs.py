@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import matplotlib
@@ -9,38 +11,77 @@ import pytest
 
 import glrl_fast as gl
 from glrl_fast.cli import main
+from glrl_fast.estimation.bootstrap import Bootstrap
+from glrl_fast.estimation.likelihood import Likelihood
+from glrl_fast.estimation.validation import Validation
+from glrl_fast.fit import Fit
+from glrl_fast.prediction.choice import Choice
 
 ROOT = Path(__file__).parents[1]
+RELEASED = "384662f"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def steps(page):
+def steps(text):
     """(language, code) for whatever can be run."""
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
         if language == "python":
             yield language, code
         elif language == "sh":
             yield from (("sh", line) for line in code.splitlines() if line.startswith("glrl "))
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if any(steps(page))], ids=lambda page: page.name
-)
-def test_examples_run(page, tmp_path, monkeypatch):
+def run(text, name):
     matplotlib.use("agg")
-    monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    for language, code in steps(page):
+    for language, code in steps(text):
         if language == "python":
-            exec(compile(code, page.name, "exec"), names)
+            exec(compile(code, name, "exec"), names)
         else:
             assert main(shlex.split(code, comments=True)[1:]) == 0, code
 
 
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if any(steps(page.read_text("utf-8")))], ids=lambda p: p.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run(page.read_text("utf-8"), page.name)
+
+
+@pytest.mark.parametrize("name", ["tutorial", "embedding", "command-line", "data-formats"])
+def test_the_released_examples_still_run(name, tmp_path, monkeypatch):
+    command = ["git", "show", f"{RELEASED}:docs/{name}.md"]
+    if (
+        not shutil.which("git")
+        or (shown := subprocess.run(command, cwd=ROOT, capture_output=True)).returncode
+    ):
+        pytest.skip("needs the repository's history")
+    monkeypatch.chdir(tmp_path)
+    run(shown.stdout.decode(), name)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return [re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_everything_public_has_a_docstring():
+    classes = [gl.Model, gl.Network, gl.Paths, Fit, Choice, Likelihood, Bootstrap, Validation]
+    public = {name: getattr(gl, name) for name in gl.__all__}
+    public |= {name: getattr(gl.plots, name) for name in gl.plots.__all__}
+    for kind in classes:
+        members = {name: member for name, member in vars(kind).items() if not name.startswith("_")}
+        public |= {f"{kind.__name__}.{name}": member for name, member in members.items() if member}
+    assert [name for name, member in public.items() if not member.__doc__] == []
 
 
 def test_the_reference_names_everything_exported():

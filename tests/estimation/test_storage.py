@@ -56,6 +56,17 @@ def test_a_file_of_format_version_1_opens_whole():
     assert_allclose(fit.choice().flows(demand), [10, 1, 9], rtol=1e-4)
 
 
+def test_a_file_of_format_version_2_opens_whole():
+    """Nor must this one. With sizes s and 1 − s, the odds are exp((slow − s + (1 − s))/σ)."""
+    fit = gl.load_fit(SAVED / "fit-v2.json", fork(1, 1)[0])
+    size, spread = 1 / (1 + np.e), np.exp(0.5)
+    assert fit.params["slow"] == pytest.approx(spread * np.log(1 / 3) + 2 * size - 1, abs=1e-5)
+    assert (fit.model.link_size, fit.model.nesting) == ({"slow": -1}, {"by": "1"})
+    assert (fit.model.unseen, fit.solver) == ("skip", "corridors")
+    demand = pd.DataFrame({"origin": [0], "destination": [2], "flow": [8]})
+    assert_allclose(fit.choice().flows(demand), [8, 2, 6], rtol=1e-4)
+
+
 def test_layout_does_not_matter(tmp_path):
     file, fit = tmp_path / "fit.json", district_fit()
     fit.save(file)
