@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from glrl_fast.engine.design import Design
-from glrl_fast.engine.topology import GAP as GAP
 from glrl_fast.engine.topology import Topology
 from glrl_fast.support.arrays import Flags, Floats, Ints, owners, take_runs
 

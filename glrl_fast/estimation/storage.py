@@ -47,6 +47,7 @@ def save(fit: Estimates, path: str | os.PathLike[str]) -> None:
             specification[side] = list(specification[side].items())
     content = {
         "specification": specification,
+        "trip_columns": fit.model.global_trip_columns,
         "normalisers": fit.model.normalisers,
         "params": fit.params.to_dict(),
         "loglik": fit.loglik,
@@ -97,6 +98,7 @@ def _read(path: Path) -> dict[str, Any]:
         )
     if version == 1 and isinstance(document.get("specification"), dict):
         document["specification"] |= {"link_size": None, "nesting": None, "unseen": None}
+        document["trip_columns"] = []
     return document
 
 
@@ -110,6 +112,9 @@ def load(path: str | os.PathLike[str], network: Network) -> Estimates:
             if isinstance(specification[side], list):
                 specification[side] = dict(specification[side])
         model = Specification(network, specification, content["normalisers"])
+        for column in set(model.global_trip_columns) ^ set(content["trip_columns"]):
+            has = "no" if column in model.global_trip_columns else "a"
+            raise InputError(f"It has {has} column {column!r}, unlike the one that was fitted.")
         shape = (len(model.names), len(model.names))
         fit = Estimates(
             model=model,
