@@ -112,9 +112,11 @@ def load(path: str | os.PathLike[str], network: Network) -> Estimates:
             if isinstance(specification[side], list):
                 specification[side] = dict(specification[side])
         model = Specification(network, specification, content["normalisers"])
-        for column in set(model.global_trip_columns) ^ set(content["trip_columns"]):
-            has = "no" if column in model.global_trip_columns else "a"
-            raise InputError(f"It has {has} column {column!r}, unlike the one that was fitted.")
+        fitted, present = content["trip_columns"], model.global_trip_columns
+        if lacking := [column for column in present if column not in fitted]:
+            raise InputError(f"It has no column {', '.join(map(repr, lacking))}.")
+        if taken := [column for column in fitted if column not in present]:
+            raise InputError(f"Rename its column {taken[0]!r}, which in the fit is the trips'.")
         shape = (len(model.names), len(model.names))
         fit = Estimates(
             model=model,
