@@ -4,14 +4,14 @@ p(a|k) ∝ exp((step(a|k) + r·log z(a))/σ_k)        p(stop|k) ∝ b_k        s
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from glrl_fast.engine.observations import Stops
 from glrl_fast.engine.runtime import threads
-from glrl_fast.engine.runtime.compiling import allocating_kernel, kernel, subroutine
+from glrl_fast.engine.runtime.compiling import allocating_kernel, inlined, kernel
 from glrl_fast.engine.runtime.memory import require_memory
 from glrl_fast.engine.runtime.simd import LANES
 from glrl_fast.engine.topology import Topology
@@ -87,6 +87,10 @@ class Departures(NamedTuple):
     def flows(self, counts: Floats) -> Floats:
         return self.share * np.repeat(counts, np.diff(self.start))
 
+    def cells(self, row: Ints) -> Ints:
+        """Where they begin, in a flattened table (rows, LANES) with these rows for the links."""
+        return row[self.link].astype(np.int64) * LANES + self.lane
+
     def mean(self, by_move: Floats) -> Floats:
         """For each row."""
         return np.add.reduceat(self.share * by_move, self.start[:-1])
@@ -118,7 +122,7 @@ class Circling(Exception):
     """Travellers do not arrive. The argument holds the links that they pass most."""
 
 
-@subroutine
+@inlined
 def _choose(
     chooser: Chooser, remaining: int, place: int, may_stop: bool, probability_out: Floats
 ) -> tuple[float, float]:
@@ -199,16 +203,6 @@ def departures(crowd: Crowd, values: Values) -> Departures:
     if np.isnan(out.log_total).any():
         raise Uncertain(np.isnan(out.log_total))
     return out
-
-
-def first_flows(crowds: Iterable[Crowd], values: Values) -> tuple[Ints, Floats]:
-    """(cells of one stage of z, which may repeat; the flows that begin there)."""
-    cells, flows = [], []
-    for crowd in crowds:
-        first = departures(crowd, values)
-        cells.append(values.row[first.link].astype(np.int64) * LANES + first.lane)
-        flows.append(first.flows(crowd.counts))
-    return np.concatenate(cells), np.concatenate(flows)
 
 
 def busiest(passes: Floats | Ints) -> Ints:

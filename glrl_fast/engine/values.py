@@ -37,6 +37,10 @@ class BlockValues(ABC):
         """
         return None
 
+    def global_totals(self, by_turn: Floats, cells: Ints, values: Values) -> Floats | None:
+        """Likewise, to the expected total of an attribute over the turns that follow the cells."""
+        return None
+
 
 class ValueSource(ABC):
     """A solver's value functions at one point, for the rows of a demand."""
@@ -47,7 +51,7 @@ class ValueSource(ABC):
         """(group, case) of each row, from its origin's place. Rows share a block only within a
         group, and a lane only within a case and a destination.
         """
-        return np.zeros_like(origins), np.zeros_like(origins)
+        return np.zeros(len(origins), np.int8), np.zeros(len(origins), np.int8)
 
     @abstractmethod
     def for_lanes(self, travellers: Ints, origins: Ints) -> BlockValues:

@@ -9,7 +9,7 @@ from glrl_fast.engine import travel
 from glrl_fast.errors import InputError
 from glrl_fast.network.network import Network
 from glrl_fast.prediction.demand import Demand, locate
-from glrl_fast.prediction.loading import DROPPED, MOST_SHARES, Block, Loaded, Loader, circles
+from glrl_fast.prediction.loading import DROPPED, MOST_SHARES, Block, Loaded, Loader
 from glrl_fast.prediction.predictor import Predictor
 from glrl_fast.support.arrays import Floats, Ints
 
@@ -26,14 +26,13 @@ def expected_flows(predictor: Predictor, demand: Demand, select: Any) -> pd.Seri
         return chain.by_link(chain.passing(chain.source(loaded.first, loaded.counts), selected))
 
     def load_block(block: Block) -> None:
-        loads, total = block.loads, None
-        if predictor.follows_global and selected is None and not predictor.model.max_links:
-            listed = list(loads)
-            loads, total = iter(listed), _global_flows(block, [load.crowd for load in listed])
+        loads: Any = ((load, travel.departures(load.crowd, block.values)) for load in block.loads)
+        total = None
+        if loader.has_short_cuts and selected is None:
+            total = loader.global_flows(block, loads := list(loads))
         if total is None:
             total = np.zeros(shares.shape[1])
-            for load in loads:
-                first = travel.departures(load.crowd, block.values)
+            for load, first in loads:
                 total += sum(loader.on_chains(block, load, first, by_link, selected is not None))
         shares[block.share] += total
 
@@ -43,15 +42,6 @@ def expected_flows(predictor: Predictor, demand: Demand, select: Any) -> pd.Seri
         stranded = loader.stranded()
     demand.warn_of(stranded, DROPPED)
     return pd.Series(shares.sum(axis=0), network.link_ids, name="flow")
-
-
-def _global_flows(block: Block, crowds: list[travel.Crowd]) -> Floats | None:
-    """None if there is no short cut, or if travellers circle: the chains then say who does."""
-    cells, departing = travel.first_flows(crowds, block.values)
-    flows = block.functions.global_flows(cells, departing, block.values)
-    if flows is None or circles(flows, cells % flows.shape[1], departing):
-        return None
-    return np.einsum("ij->i", flows)[block.values.row]
 
 
 def _selected_links(network: Network, select: Any) -> Ints:

@@ -1,19 +1,20 @@
 """Sending a demand over the network, a block of destinations at a time."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from glrl_fast.engine import chains, travel
+from glrl_fast.engine import chains, swept, travel
 from glrl_fast.engine.chains import Chain
 from glrl_fast.engine.direct.assembly import LinkSystem
 from glrl_fast.engine.observations import Stops
 from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.engine.sorting import counting_sort
 from glrl_fast.engine.travel import Crowd, Departures
 from glrl_fast.engine.values import BlockValues, Values
 from glrl_fast.errors import InfeasibleError, InputError, first_few, warn
@@ -80,6 +81,7 @@ class Loader:
             if predictor.follows_global
             else "Weaken the local attractions, raise gamma, or set max_links."
         )
+        self.has_short_cuts = predictor.follows_global and not self.limits.any()
         self._too_far = np.zeros(len(counts), bool)  # for max_links
         self._circling: dict[int, str] = {}
         self._cut_short: set[str] = set()
@@ -171,6 +173,16 @@ class Loader:
         stranded[self.demand.rows[self._too_far]] = True
         return stranded
 
+    def global_flows(self, block: Block, loads: list[tuple[Load, Departures]]) -> Floats | None:
+        """By link. None if there is no short cut, or if travellers circle: `on_chains` says who."""
+        values = block.values
+        cells = np.concatenate([first.cells(values.row) for _, first in loads])
+        departing = np.concatenate([first.flows(load.crowd.counts) for load, first in loads])
+        flows = block.functions.global_flows(cells, departing, values)
+        if flows is None or _circle(flows, cells % LANES, departing):
+            return None
+        return np.einsum("ij->i", flows)[values.row]
+
     def on_chains(
         self,
         block: Block,
@@ -180,8 +192,15 @@ class Loader:
         roughly: bool = False,
     ) -> list[Result]:
         """use(loaded), for parts that make up the load. `roughly` is for the flows."""
-        results = []
-        for party, own in load.crowd.parties():
+        crowd, results = load.crowd, []
+        if swept.suits(crowd):
+            with suppress(swept.Unsettled):
+                chain: Chain
+                chain = swept.SweptChain(self.topology, crowd, block.values, first, block.workspace)
+                flows = chain.flows(chain.source(first, crowd.counts), roughly)
+                if not _circle(flows, crowd.lanes, crowd.counts):  # or else, see who does
+                    return [use(Loaded(chain, first, crowd.counts, flows, slice(None)))]
+        for party, own in crowd.parties():
             chain = chains.of_party(self.topology, party, block.values, block.workspace)
             own_first, rows = first.among(own), load.rows[own]
             with self.naming_circles(rows):
@@ -225,15 +244,17 @@ class Loader:
             )
 
 
-def circles(flows: Floats, lanes: Ints, counts: Floats) -> bool:
+def _circle(flows: Floats, lanes: Ints, counts: Floats) -> bool:
     """Whether some lane of the flows (rows, LANES) is that of travellers who circle."""
     most = MANY_PASSES * np.bincount(lanes, counts, LANES)
-    return bool((flows.max(axis=0) > most).any())
+    return bool((swept.lane_maxima(flows) > most).any())
 
 
 def _runs(keys: list[Ints]) -> tuple[Ints, Ints]:
     """(the rows in the order of the keys, where each run of equal keys starts). Keys ≥ 0."""
     varied = [key for key in keys if key.any()]
+    if len(varied) == 1 and varied[0].itemsize <= 2:
+        return counting_sort(varied[0])
     order = np.lexsort(varied[::-1]) if varied else np.arange(len(keys[0]))
     is_new = np.zeros(len(order) + 1, bool)
     is_new[[0, -1]] = True

@@ -7,6 +7,7 @@ import pandas as pd
 
 from glrl_fast.engine import travel
 from glrl_fast.engine.solver import typical_size
+from glrl_fast.engine.travel import Departures
 from glrl_fast.errors import InputError
 from glrl_fast.prediction.demand import Demand
 from glrl_fast.prediction.loading import Block, Load, Loaded, Loader
@@ -83,18 +84,32 @@ def _skim(loader: Loader, block: Block, load: Load, parts: list[Part], n_columns
         planned = travel.departures(crowd._replace(behaviour=plan), block.values)
         out[0] = planned.log_total / predictor.point.mu_g
 
+    def add(part: Part, first: Departures, onward: Floats, own: slice) -> None:
+        totals = first.mean(part.on_first_links[first.link] + onward)
+        out[part.column, own] += part.by_row[rows[own]] * totals
+
     def gather(loaded: Loaded) -> None:
         chain, first, own = loaded.chain, loaded.first, loaded.own
         cells = chain.cells(first)
         if not predictor.follows_global:
             surplus = first.mean(chain.backward(chain.surplus(), 1.0).ravel()[cells])
             out[1, own] = (first.log_total + surplus) / predictor.point.mu
-        out[2:, own] = 0.0
+        out[2:, own] = 0.0  # an earlier chain may have given up halfway
         for part in parts:
-            onward = chain.backward(chain.expected(part.on_turns), part.size).ravel()[cells]
-            totals = first.mean(part.on_first_links[first.link] + onward)
-            out[part.column, own] += part.by_row[rows[own]] * totals
+            onward = chain.backward(chain.expected(part.on_turns), part.size)
+            add(part, first, onward.ravel()[cells], own)
 
-    if parts or not predictor.follows_global:
+    def take_short_cut() -> bool:
+        cells = first.cells(block.values.row)
+        for part in parts:
+            if (
+                onward := block.functions.global_totals(part.on_turns, cells, block.values)
+            ) is None:
+                return False
+            add(part, first, onward, slice(None))
+        return loader.global_flows(block, [(load, first)]) is not None  # nobody circles
+
+    is_done = predictor.follows_global and not parts
+    if not (is_done or (loader.has_short_cuts and take_short_cut())):
         loader.on_chains(block, load, first, gather, roughly=True)
     return out

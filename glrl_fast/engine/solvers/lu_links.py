@@ -6,25 +6,52 @@ import numpy as np
 
 from glrl_fast.engine import travel
 from glrl_fast.engine.blocks import BlockSolver, Scorer
+from glrl_fast.engine.corridors.sheets import read, write
 from glrl_fast.engine.design import Utility
 from glrl_fast.engine.direct.assembly import LinkSystem, System, turn_weights
 from glrl_fast.engine.direct.scoring import DirectScorer
 from glrl_fast.engine.observations import Stops
 from glrl_fast.engine.problem import Point, Problem
+from glrl_fast.engine.runtime.compiling import kernel
 from glrl_fast.engine.runtime.memory import Workspace
-from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.engine.runtime.simd import FLUSH_TO_ZERO, LANES, fma, splat, swap_underflow_mode
 from glrl_fast.engine.sparse import sweeps
 from glrl_fast.engine.sparse.factorization import Factor, factorize
+from glrl_fast.engine.sparse.symbolic import Panels
+from glrl_fast.engine.swept import Turns
 from glrl_fast.engine.topology import Topology
 from glrl_fast.engine.values import ValueFunctions, Values, plain_values, recent
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats, Ints
 
 
+@kernel
+def _solve_from(
+    panels: Panels, seeded: Ints, everywhere: Ints, factor: Factor, x: Floats, held: Floats
+) -> None:
+    """`sweeps.solve`, for an x that is empty outside the `seeded` panels."""
+    mode = swap_underflow_mode(FLUSH_TO_ZERO)
+    sweeps.sweep_up(panels, seeded, factor.data, sweeps.LOWER, x, held, factor.in_logs)
+    sweeps.sweep_down(panels, everywhere, factor.data, sweeps.UPPER, x, factor.in_logs)
+    swap_underflow_mode(mode)
+
+
+@kernel
+def _multiply(turns: Turns, row: Ints, z: Floats, out: Floats) -> None:
+    """out = W z, on tables (n, LANES) in which link k has the row row[k]."""
+    for link in range(len(row)):
+        sums = splat(0.0)
+        for turn in range(turns.start[link], turns.start[link + 1]):
+            sums = fma(splat(turns.weight[turn]), read(z, row[turns.entered[turn]]), sums)
+        write(out, row[link], sums)
+
+
 class FactoredValues(ValueFunctions):
     def __init__(self, topology: Topology, utility: Utility, gamma: float) -> None:
         super().__init__(topology, utility, gamma)
         self.structure = topology.derived(LinkSystem).structure
+        self._everywhere = np.zeros((len(self.structure.panels.size), 3), np.int32)  # as visits
+        self._everywhere[:, 0], self._everywhere[:, 2] = np.arange(len(self._everywhere)), LANES
         self._factors: dict[bool, Factor] = {}  # threads that race each compute the same one
 
     def factor(self, in_logs: bool) -> Factor:
@@ -42,7 +69,15 @@ class FactoredValues(ValueFunctions):
             return None
         z = np.full((1, self.structure.n * LANES), -np.inf if in_logs else 0.0)
         z[0, row[stops.link] * LANES + stops.lane] = 0.0 if in_logs else 1.0
-        sweeps.solve(self.structure, factor, z[0])
+        route = sweeps.plan_route(self.structure, stops.block_start, row[stops.link], stops.lane)
+        _solve_from(
+            self.structure.panels,
+            route.visits,
+            self._everywhere,
+            factor,
+            z[0],
+            np.empty(LANES * LANES),
+        )
         return plain_values(z, row, in_logs, factor.underflow_error)
 
     def global_flows(self, cells: Ints, departing: Floats, values: Values) -> Floats:
@@ -60,6 +95,18 @@ class FactoredValues(ValueFunctions):
         if not flows.max() < np.inf:
             raise travel.Uncertain
         return flows.reshape(-1, LANES)
+
+    def global_totals(self, by_turn: Floats, cells: Ints, values: Values) -> Floats | None:
+        """x = (I − M)⁻¹ ((M ∘ by_turn) z) / z"""
+        if values.in_logs:
+            return None
+        topology, z, x = self.topology, values.z[0], np.empty_like(values.z[0])
+        weights = turn_weights(topology, self.utility, False, np.empty(topology.n_turns))
+        turns = Turns(topology.turn_start, topology.turn_to, weights * by_turn)
+        _multiply(turns, values.row, z, x)
+        sweeps.solve(self.structure, self.factor(False), x)
+        totals = x[cells] / np.where(z[cells] > 0, z[cells], 1.0)
+        return totals if np.isfinite(totals).all() else None
 
 
 class LinkLU(BlockSolver):
