@@ -1,7 +1,7 @@
 """The discounted model, z = b + M z^γ.
 
 Gauss-Seidel sweeps go outward from the destinations. Near the solution they alternate with Newton
-steps, whose own sweeps are linear and so need no exp or log.
+steps, whose linear systems need no exp or log, and are solved by `sparse.iterative`.
 """
 
 import math
@@ -15,7 +15,6 @@ from glrl_fast.engine.bellman import (
     Group,
     finite_log,
     reciprocal,
-    set_stops,
     share,
     update,
 )
@@ -24,6 +23,7 @@ from glrl_fast.engine.choices import PULL, Z_BOUND, Z, close_group, open_group, 
 from glrl_fast.engine.direct.assembly import LinkSystem
 from glrl_fast.engine.observations import Stops
 from glrl_fast.engine.problem import Point, Problem
+from glrl_fast.engine.reachability import spread
 from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.compiling import inlined, kernel, subroutine
 from glrl_fast.engine.runtime.memory import Workspace, require_memory
@@ -35,18 +35,27 @@ from glrl_fast.engine.runtime.simd import (
     exp,
     fma,
     if_greater,
-    load,
     log,
     magnitude,
     maximum,
     splat,
-    store,
     swap_underflow_mode,
     total,
 )
 from glrl_fast.engine.solvers.lu_links import LinkLU
+from glrl_fast.engine.sparse import iterative
 from glrl_fast.engine.sparse.dense import LOWEST, fill, nothing
 from glrl_fast.engine.sparse.factorization import factorize
+from glrl_fast.engine.sparse.iterative import (
+    ROUND,
+    ROUNDING,
+    Matrix,
+    Patience,
+    Vectors,
+    exceeds,
+    read,
+    write,
+)
 from glrl_fast.engine.values import ValueFunctions, Values, recent
 from glrl_fast.errors import ConvergenceError, InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats, Ints
@@ -54,180 +63,214 @@ from glrl_fast.support.arrays import Flags, Floats, Ints
 TOLERANCE = 1e-11  # on μG·V, and relative on the adjoint
 MOST_SWEEPS = 20_000
 WARM_START_FLOATS = 2**24  # blocks beyond this start cold, which bounds the memory
-ROUNDING = 8 * np.finfo(float).eps
 NEWTON_RANGE = 0.5  # the largest change in log z at which Newton steps begin
 WARM_RANGE = 2.0  # a start that changes by more is dropped: from far above, V falls very slowly
 LOG_RANGE = (-460.0, 200.0)  # within it, no term that matters has underflowed
 SOLVED, OUT_OF_RANGE, NOT_CONVERGED = 0, 1, 2
 
 
+class Turns(NamedTuple):
+    """A block's turns, by the row that they leave or by the row that they enter."""
+
+    start: Ints  # (links + 1,)
+    other: Ints  # (turns,) the row at the other end
+    weight: Floats  # (turns,) M, or its logarithm
+
+
 class Scratch(NamedTuple):
-    """One thread's arrays, each (links·LANES,) unless stated."""
+    """One thread's arrays. A block's links are its *rows*, nearest to its destinations first, so
+    that a sweep reads memory in order. Tables are (rows·LANES,).
+    """
 
     b: Floats
     log_z: Floats
     ahead: Floats  # z^γ, or in logs log z
-    source: Floats  # the right-hand side of a linear system…
-    solution: Floats  # …and its solution
-    shares: Floats  # (turns·LANES,) P
-    depth: Ints  # (links,)
-    links: Ints  # (links,)
+    gain: Floats  # this and the next are the `Matrix`'s
+    scale: Floats
+    shares: Floats  # (turns·LANES,) P in logs; otherwise empty
+    vectors: Vectors
+    link: Ints  # (links,) of each row
+    row: Ints  # (links,) of each link, or −1
+    turn: Ints  # (turns,) the network's number for each of `leaving`
+    leaving: Turns
+    entering: Turns
 
     @staticmethod
     def of(graph: Graph, workspace: Workspace, worker: int) -> "Scratch":
-        counts = [len(graph.usable)] * 5 + [len(graph.weight)]
-        buffers = [workspace.buffer((i, worker), count * LANES) for i, count in enumerate(counts)]
-        return Scratch._make([*buffers, *np.empty((2, len(graph.usable)), np.int32)])
+        n_links, n_turns = len(graph.usable), len(graph.weight)
+        tables = workspace.table(("tables", worker), 12, n_links * LANES)
+        shares = workspace.buffer(("shares", worker), n_turns * LANES * graph.in_logs)
+        by_link, by_turn = np.empty((4, n_links + 1), np.int32), np.empty((3, n_turns), np.int32)
+        weights = workspace.table(("weights", worker), 2, n_turns)
+        turns = map(Turns, by_link[2:], by_turn[1:], weights)
+        numbers = by_link[0, :-1], by_link[1, :-1], by_turn[0]
+        return Scratch._make([*tables[:5], shares, Vectors(*tables[5:]), *numbers, *turns])
 
 
-class Patience(NamedTuple):
-    most_sweeps: int
-    abandon: Flags
+@subroutine
+def _open_block(graph: Graph, stops: Stops, block: int, scratch: Scratch) -> Graph:
+    """Fill b, and return the graph of the rows: the links that can reach one of the stops."""
+    link, row_of, (start, other, weight) = scratch.link, scratch.row, scratch.leaving
+    begin, end = stops.block_start[block], stops.block_start[block + 1]
+    n = spread(graph.before_start, graph.before, stops.link[begin:end], graph.usable, row_of, link)
+    for each in range(len(row_of)):
+        row_of[each] = -1
+    for row in range(n):
+        row_of[link[row]] = row
+    start[0] = count = 0
+    for row in range(n):
+        for turn in range(graph.turn_start[link[row]], graph.turn_start[link[row] + 1]):
+            other[count], weight[count] = row_of[graph.turn_to[turn]], graph.weight[turn]
+            scratch.turn[count] = turn
+            count += other[count] >= 0
+        start[row + 1] = count
+    fill(at(scratch.b, 0), n * LANES, nothing(graph.in_logs))
+    for stop in range(begin, end):
+        if row_of[stops.link[stop]] >= 0:
+            place = row_of[stops.link[stop]] * LANES + stops.lane[stop]
+            scratch.b[place] = 0.0 if graph.in_logs else 1.0
+    unused = graph.before_start[:0], graph.before[:0], graph.usable[:0]
+    return Graph(start[: n + 1], other, weight, *unused, graph.gamma, graph.in_logs)
 
 
 @inlined
-def _exceeds(values: Value, limit: float) -> bool:
-    return total(if_greater(values, splat(limit), splat(1.0), splat(0.0))) > 0.0
+def _set_value(rows: Graph, scratch: Scratch, row: int, log_z: Value) -> None:
+    write(scratch.log_z, row, log_z)
+    write(scratch.ahead, row, log_z if rows.in_logs else exp(splat(rows.gamma) * log_z))
 
 
 @inlined
-def _set_value(graph: Graph, scratch: Scratch, link: int, log_z: Value) -> None:
-    store(at(scratch.log_z, 0), link * LANES, log_z)
-    store(
-        at(scratch.ahead, 0),
-        link * LANES,
-        log_z if graph.in_logs else exp(splat(graph.gamma) * log_z),
+def _matrix(rows: Graph, turns: Turns, scratch: Scratch, is_transposed: bool) -> Matrix:
+    start, weight = turns.start[: len(rows.turn_start)], turns.weight
+    weight = scratch.shares if rows.in_logs else weight
+    scales = scratch.gain, scratch.scale
+    return Matrix(
+        start, turns.other, weight, rows.in_logs, *scales, is_transposed, not is_transposed
     )
 
 
 @subroutine
-def _linearise(graph: Graph, order: Ints, scratch: Scratch) -> None:
-    """Fill the shares P, and put the Bellman equation's residual (in log z) into `source`."""
-    ahead, turn_to = at(scratch.ahead, 0), at(graph.turn_to, 0)
-    for link in order:
-        z = update(graph, np.int64(link), load(at(scratch.b, 0), link * LANES), ahead)
-        over_z, old = reciprocal(z, graph.in_logs), load(at(scratch.log_z, 0), link * LANES)
-        residual = finite_log(z if graph.in_logs else log(z)) - old
-        store(
-            at(scratch.source, 0),
-            link * LANES,
-            if_greater(old, splat(LOWEST), residual, splat(0.0)),
-        )
-        for turn in range(graph.turn_start[link], graph.turn_start[link + 1]):
-            onward = load(ahead, turn_to[turn] * LANES)
-            probability = share(graph.weight[turn], graph.gamma, onward, over_z, graph.in_logs)
-            store(at(scratch.shares, 0), turn * LANES, probability)
+def _newton_step(rows: Graph, scratch: Scratch, limit: float, patience: Patience) -> int:
+    """Solve δ = residual + γ P δ to within `limit`, add it to log z, and count the sweeps.
 
-
-@subroutine
-def _newton_step(
-    graph: Graph, order: Ints, scratch: Scratch, limit: float, patience: Patience
-) -> int:
-    """Solve δ = residual + γ P δ until it changes by less than `limit`, and add it to log z."""
-    _linearise(graph, order, scratch)
-    residual, delta, shares = at(scratch.source, 0), at(scratch.solution, 0), at(scratch.shares, 0)
-    turn_start, turn_to, gamma = at(graph.turn_start, 0), at(graph.turn_to, 0), splat(graph.gamma)
-    fill(delta, len(scratch.solution), 0.0)
-    sweeps, is_moving = 0, True
-    while is_moving and sweeps < patience.most_sweeps and not patience.abandon[0]:
-        change = splat(0.0)
-        for link in order:
-            expected = splat(0.0)
-            for turn in range(turn_start[link], turn_start[link + 1]):
-                expected = fma(
-                    load(shares, turn * LANES), load(delta, turn_to[turn] * LANES), expected
+    Unless in logs, the unknown is x = z^γ·δ. Then x = z^γ·residual + γ z^(γ−1)·M x, in which
+    all lanes share M, and a sweep reads a third of the memory.
+    """
+    ahead, n, zero, one = scratch.ahead, len(rows.turn_start) - 1, splat(0.0), splat(1.0)
+    for row in range(n):
+        z, old = update(rows, row, read(scratch.b, row), at(ahead, 0)), read(scratch.log_z, row)
+        over_z, new = reciprocal(z, rows.in_logs), z if rows.in_logs else log(z)
+        residual = if_greater(old + new, splat(LOWEST), new - old, zero)
+        unit = one if rows.in_logs else read(ahead, row)
+        write(scratch.vectors.source, row, unit * residual)
+        write(scratch.gain, row, splat(rows.gamma) * (one if rows.in_logs else unit * over_z))
+        write(scratch.scale, row, reciprocal(unit, False))
+        if rows.in_logs:
+            for turn in range(rows.turn_start[row], rows.turn_start[row + 1]):
+                onward = read(ahead, rows.turn_to[turn])
+                write(
+                    scratch.shares, turn, share(rows.weight[turn], rows.gamma, onward, over_z, True)
                 )
-            new = fma(gamma, expected, load(residual, link * LANES))
-            change = maximum(magnitude(new - load(delta, link * LANES)), change)
-            store(delta, link * LANES, new)
-        sweeps, is_moving = sweeps + 1, _exceeds(change, limit)
-    for link in order:
-        new = load(at(scratch.log_z, 0), link * LANES) + load(delta, link * LANES)
-        _set_value(graph, scratch, np.int64(link), new)
+    matrix = _matrix(rows, scratch.leaving, scratch, np.bool_(False))
+    sweeps = iterative.solve(matrix, scratch.vectors, limit, patience)
+    for row in range(n):
+        new = fma(read(scratch.scale, row), read(scratch.vectors.x, row), read(scratch.log_z, row))
+        _set_value(rows, scratch, row, new)
     return sweeps
 
 
 @subroutine
-def _iterate(graph: Graph, order: Ints, scratch: Scratch, patience: Patience) -> int:
+def _iterate(rows: Graph, scratch: Scratch, patience: Patience) -> int:
     """Improve log z until a sweep's change × γ/(1 − γ), which bounds its error, is small."""
-    values, ahead, zero, one = at(scratch.log_z, 0), at(scratch.ahead, 0), splat(0.0), splat(1.0)
-    fill(ahead, len(scratch.ahead), nothing(graph.in_logs))
-    for link in order:
-        _set_value(graph, scratch, np.int64(link), load(values, link * LANES))
-    limit, status, sweeps = TOLERANCE * (1.0 - graph.gamma) / graph.gamma, NOT_CONVERGED, 0
+    values, ahead, zero, one = scratch.log_z, at(scratch.ahead, 0), splat(0.0), splat(1.0)
+    n = len(rows.turn_start) - 1
+    for row in range(n):
+        _set_value(rows, scratch, row, read(values, row))
+    limit, status, sweeps = TOLERANCE * (1.0 - rows.gamma) / rows.gamma, NOT_CONVERGED, 0
     while status == NOT_CONVERGED and sweeps < patience.most_sweeps and not patience.abandon[0]:
         change, sweeps = zero, sweeps + 1
-        for link in order:
-            z = update(graph, np.int64(link), load(at(scratch.b, 0), link * LANES), ahead)
-            new = z if graph.in_logs else log(z)
+        for row in range(n):
+            z = update(rows, row, read(scratch.b, row), ahead)
+            new = z if rows.in_logs else log(z)
             noise = splat(ROUNDING) * (one + magnitude(new))
-            change = maximum(magnitude(new - load(values, link * LANES)) - noise, change)
-            _set_value(graph, scratch, np.int64(link), new)
-        if not _exceeds(change, limit):
+            change = maximum(magnitude(new - read(values, row)) - noise, change)
+            _set_value(rows, scratch, row, new)
+        if not exceeds(change, splat(limit)):
             status = SOLVED
-        elif sweeps == 1 and _exceeds(change, WARM_RANGE):
-            fill(values, len(scratch.log_z), -math.inf)
-            fill(ahead, len(scratch.ahead), nothing(graph.in_logs))
-        elif not _exceeds(change, NEWTON_RANGE):
+        elif sweeps == 1 and exceeds(change, splat(WARM_RANGE)):
+            fill(at(values, 0), n * LANES, -math.inf)
+            fill(ahead, n * LANES, nothing(rows.in_logs))
+        elif not exceeds(change, splat(NEWTON_RANGE)):
             size = total(change) / LANES  # a step leaves an error of about its square
             accuracy = max(0.5 * limit, 1e-3 * ROUNDING, min(0.01, 0.1 * size) * size)
             left = Patience(patience.most_sweeps - sweeps, patience.abandon)
-            sweeps += _newton_step(graph, order, scratch, accuracy, left)
-    if graph.in_logs:
+            sweeps += _newton_step(rows, scratch, ROUND * accuracy, left)
+    if rows.in_logs:
         return status
 
     faults = zero
-    for link in order:
-        new, onward = load(values, link * LANES), zero
-        for turn in range(graph.turn_start[link], graph.turn_start[link + 1]):
-            onward = maximum(load(values, graph.turn_to[turn] * LANES) - splat(LOWEST), onward)
+    for row in range(n):
+        new, onward = read(values, row), zero
+        for turn in range(rows.turn_start[row], rows.turn_start[row + 1]):
+            onward = maximum(read(values, rows.turn_to[turn]) - splat(LOWEST), onward)
         faults = faults + if_greater(splat(LOG_RANGE[1]), new, zero, one)
         faults = faults + if_greater(new, splat(LOG_RANGE[0]), zero, onward)
     return status if total(faults) == 0.0 else OUT_OF_RANGE
 
 
 @subroutine
-def _carry_back(
-    graph: Graph, order: Ints, scratch: Scratch, patience: Patience, by_turn_out: Floats
-) -> float:
-    """Solve f = source + γ Pᵀ f by passing the source on, from the farthest link inward.
+def _transpose(rows: Graph, scratch: Scratch) -> None:
+    """Fill `entering` and the tables for f = source + γ Pᵀ f. Unless in logs, x = f/z."""
+    (start, other, weight), ahead, one = scratch.entering, scratch.ahead, splat(1.0)
+    n = len(rows.turn_start) - 1
+    for row in range(n + 1):
+        start[row] = 0
+    for turn in range(rows.turn_start[n]):
+        start[rows.turn_to[turn]] += 1
+    for row in range(n):
+        start[row + 1] += start[row]
+    for row in range(n):
+        z = update(rows, row, read(scratch.b, row), at(ahead, 0))
+        over_z = reciprocal(z, rows.in_logs)
+        gain = one if rows.in_logs else read(ahead, row) * over_z
+        write(scratch.gain, row, splat(rows.gamma) * gain)
+        write(scratch.scale, row, one if rows.in_logs else z)
+        for turn in range(rows.turn_start[row], rows.turn_start[row + 1]):
+            entered = rows.turn_to[turn]
+            start[entered] -= 1
+            other[start[entered]], weight[start[entered]] = row, rows.weight[turn]
+            if rows.in_logs:
+                chance = share(rows.weight[turn], rows.gamma, read(ahead, entered), over_z, True)
+                write(scratch.shares, start[entered], chance)
 
-    Adds f(k)·P(a|k) to by_turn_out, and returns ∂LL/∂γ; NaN if it does not converge.
+
+@subroutine
+def _carry_back(rows: Graph, scratch: Scratch, patience: Patience, by_turn_out: Floats) -> float:
+    """Solve f = source + γ Pᵀ f. Adds f(k)·P(a|k) to by_turn_out, and returns ∂LL/∂γ; NaN if it
+    does not converge.
     """
-    waiting, passed = at(scratch.source, 0), at(scratch.solution, 0)
-    values, probability = at(scratch.log_z, 0), at(scratch.shares, 0)
-    turn_start, turn_to, size = at(graph.turn_start, 0), at(graph.turn_to, 0), splat(0.0)
-    fill(passed, len(scratch.solution), 0.0)
-    for link in order:
-        size = size + magnitude(load(waiting, link * LANES))
+    source, n, size = scratch.vectors.source, len(rows.turn_start) - 1, splat(0.0)
+    _transpose(rows, scratch)
+    for row in range(n):
+        size = size + magnitude(read(source, row))
+        write(source, row, read(source, row) * reciprocal(read(scratch.scale, row), False))
+    limit = TOLERANCE * max(1.0 - rows.gamma, 1e-4) * total(size) / LANES
+    matrix = _matrix(rows, scratch.entering, scratch, np.bool_(True))
+    if iterative.solve(matrix, scratch.vectors, limit, patience) >= patience.most_sweeps:
+        return math.nan
 
-    limit, converged = TOLERANCE * max(1.0 - graph.gamma, 1e-4) * total(size), False
-    for _ in range(patience.most_sweeps):
-        size = splat(0.0)
-        for index in range(len(order) - 1, -1, -1):
-            link = order[index]
-            amount = load(waiting, link * LANES)
-            store(waiting, link * LANES, splat(0.0))
-            store(passed, link * LANES, load(passed, link * LANES) + amount)
-            size, amount = size + magnitude(amount), amount * splat(graph.gamma)
-            for turn in range(turn_start[link], turn_start[link + 1]):
-                place = turn_to[turn] * LANES
-                store(
-                    waiting,
-                    place,
-                    fma(amount, load(probability, turn * LANES), load(waiting, place)),
-                )
-        if total(size) <= limit or patience.abandon[0]:
-            converged = True
-            break
-
-    by_gamma = splat(0.0)
-    for link in order:
-        for turn in range(turn_start[link], turn_start[link + 1]):
-            amount = load(passed, link * LANES) * load(probability, turn * LANES)
-            by_turn_out[turn] += total(amount)
-            by_gamma = fma(amount, finite_log(load(values, turn_to[turn] * LANES)), by_gamma)
-    return total(by_gamma) if converged else math.nan
+    by_gamma, ahead = splat(0.0), scratch.ahead
+    for row in range(n):
+        x = read(scratch.vectors.x, row)
+        over_z = splat(1.0)  # x holds it
+        if rows.in_logs:
+            over_z = reciprocal(update(rows, row, read(scratch.b, row), at(ahead, 0)), True)
+        for turn in range(rows.turn_start[row], rows.turn_start[row + 1]):
+            entered, weight = rows.turn_to[turn], rows.weight[turn]
+            amount = x * share(weight, rows.gamma, read(ahead, entered), over_z, rows.in_logs)
+            by_turn_out[scratch.turn[turn]] += total(amount)
+            by_gamma = fma(amount, finite_log(read(scratch.log_z, entered)), by_gamma)
+    return total(by_gamma)
 
 
 @kernel
@@ -237,35 +280,36 @@ def _score_group(
     """Score the group's pending blocks. warm_start (first blocks, links·LANES) holds log z."""
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
     group, states, entries, stops, tally, sheet, by_turn_out = task
-    log_z, source, links = scratch.log_z, scratch.source, scratch.links
+    log_z, source, link = scratch.log_z, scratch.vectors.source, scratch.link
     open_group(states, tally, group, graph.in_logs)
     converged = True
     for block in range(states.group_start[group], states.group_start[group + 1]):
         if not (tally.pending[block] and converged):
             continue
-        order = links[: set_stops(graph, stops, block, scratch.depth, links, scratch.b)]
-        is_warm = block < len(warm_start)
-        for i in range(len(log_z)):
-            log_z[i] = warm_start[block, i] if is_warm else -math.inf
-        status = _iterate(graph, order, scratch, patience)
+        rows, is_warm = _open_block(graph, stops, block, scratch), block < len(warm_start)
+        n = len(rows.turn_start) - 1
+        for row in range(n):
+            write(log_z, row, read(warm_start[block], link[row]) if is_warm else splat(-math.inf))
+        status = _iterate(rows, scratch, patience)
         converged = status != NOT_CONVERGED and not patience.abandon[0]
         if status != SOLVED or not converged:
             continue
-        for i in range(len(log_z) if is_warm else 0):
-            warm_start[block, i] = log_z[i]
+        for row in range(n if is_warm else 0):
+            write(warm_start[block], link[row], read(log_z, row))
 
         begin, end = states.entry_start[block], states.entry_start[block + 1]
         for entry in range(begin, end):
-            value = log_z[entries.link[entry] * LANES + entries.lane[entry]]
+            row = scratch.row[entries.link[entry]]
+            value = log_z[row * LANES + entries.lane[entry]] if row >= 0 else -math.inf
             value = value if graph.in_logs else math.exp(value)
             sheet[Z, entry - begin] = sheet[Z_BOUND, entry - begin] = value
         if score_block(states, tally, group, block, sheet, graph.in_logs) and tally.wants_gradient:
-            _linearise(graph, order, scratch)
-            fill(at(source, 0), len(source), 0.0)
+            fill(at(source, 0), n * LANES, 0.0)
             for entry in range(begin, end):
-                place = entries.link[entry] * LANES + entries.lane[entry]
-                source[place] = sheet[PULL, entry - begin]
-            by_gamma = _carry_back(graph, order, scratch, patience, by_turn_out)
+                row = scratch.row[entries.link[entry]]
+                if row >= 0:
+                    source[row * LANES + entries.lane[entry]] = sheet[PULL, entry - begin]
+            by_gamma = _carry_back(rows, scratch, patience, by_turn_out)
             tally.gradient[group, -1] += by_gamma
             converged = not math.isnan(by_gamma)
     close_group(states, tally, group)
@@ -274,9 +318,15 @@ def _score_group(
 
 
 @kernel
-def _solve(graph: Graph, stops: Stops, scratch: Scratch, patience: Patience) -> int:
-    count = set_stops(graph, stops, 0, scratch.depth, scratch.links, scratch.b)
-    return _iterate(graph, scratch.links[:count], scratch, patience)
+def _solve(graph: Graph, stops: Stops, scratch: Scratch, patience: Patience, out: Floats) -> int:
+    """Write log z to `out` (links·LANES,), where a link can reach a stop."""
+    mode, rows = swap_underflow_mode(FLUSH_TO_ZERO), _open_block(graph, stops, np.int64(0), scratch)
+    fill(at(scratch.log_z, 0), len(scratch.log_z), -math.inf)
+    status = _iterate(rows, scratch, patience)
+    for row in range(len(rows.turn_start) - 1):
+        write(out, scratch.link[row], read(scratch.log_z, row))
+    swap_underflow_mode(mode)
+    return status
 
 
 def _not_converged(gamma: float) -> ConvergenceError:
@@ -291,14 +341,14 @@ class DiscountedValues(ValueFunctions):
     def solve(self, stops: Stops, max_links: int, in_logs: bool) -> Values | None:
         graph = Graph.of(self.topology, self.utility, self.gamma, in_logs)
         scratch, abandon = Scratch.of(graph, Workspace(1), 0), threads.abandon_flag()
-        scratch.log_z.fill(-np.inf)
-        status = _solve(graph, stops, scratch, Patience(MOST_SWEEPS, abandon))
+        log_z = np.full(self.topology.n_links * LANES, -np.inf)
+        status = _solve(graph, stops, scratch, Patience(MOST_SWEEPS, abandon), log_z)
         if abandon[0]:
             raise threads.Abandoned
         if status == NOT_CONVERGED:
             raise _not_converged(graph.gamma)
         rows = np.arange(self.topology.n_links)
-        return Values(scratch.log_z[None], rows, True, -math.inf) if status == SOLVED else None
+        return Values(log_z[None], rows, True, -math.inf) if status == SOLVED else None
 
 
 class DiscountedScorer(BellmanScorer):
@@ -328,7 +378,7 @@ class Discounted(BlockSolver):
 
     def chain(self, threads: int) -> list[Scorer]:
         topology, n_groups = self.problem.topology, self.observations.n_groups
-        per_thread = LANES * (5 * topology.n_links + topology.n_turns)
+        per_thread = LANES * (12 * topology.n_links + topology.n_turns)
         require_memory(
             per_thread * min(threads, n_groups) + n_groups * topology.n_turns,
             f"Discounting on {threads} thread(s)",
