@@ -12,7 +12,7 @@ from typing import Any
 
 import llvmlite.binding
 
-from bench import against, family, studies, unseen
+from bench import against, city_fit, family, studies, unseen
 from bench.workloads import TABLE
 from glrl_fast.engine.runtime.threads import default_threads
 from glrl_fast.support.files import atomic_path, write_text
@@ -35,7 +35,9 @@ STUDIES = {key: partial(studies.table_row, key) for key in TABLE} | {
     "kinds": family.kinds,
     "unseen": unseen.study,
 }
+NEED_COMMIT = {"city-discounted": city_fit.discounted, "city-fit": city_fit.whole_fit}
 NEED_DATA = {key for key, row in TABLE.items() if row.needs_data} | {
+    *NEED_COMMIT,
     "borlange-fit",
     "family-borlange",
     "family-chicago",
@@ -89,7 +91,7 @@ def main() -> None:
         "studies",
         nargs="*",
         help=f"all, or some of: {', '.join(STUDIES)}. By default, the first six. "
-        "The study `against` compares this checkout with --commit.",
+        f"The studies against, {', '.join(NEED_COMMIT)} compare this checkout with --commit.",
     )
     parser.add_argument(
         "--data",
@@ -98,7 +100,7 @@ def main() -> None:
         help="the folder of third-party data",
     )
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--commit", help="for `against`: a commit, or the folder of a checkout")
+    parser.add_argument("--commit", help="to compare with: a commit, or the folder of a checkout")
     parser.add_argument(
         "--only", nargs="+", choices=TABLE, default=list(TABLE), help="the networks for `against`"
     )
@@ -106,7 +108,7 @@ def main() -> None:
         "--keep",
         type=Path,
         default=against.KEPT,
-        help="where `against` keeps its inputs between runs; empty it when the workloads change",
+        help="where comparisons keep inputs between runs; empty it when the workloads change",
     )
     parser.add_argument("--json", type=Path, help="write every figure here")
     parser.add_argument("--plot", type=Path, help="write the picture of the study `scaling` here")
@@ -115,12 +117,15 @@ def main() -> None:
     )
     options = parser.parse_args()
     chosen = list(STUDIES) if options.studies == ["all"] else options.studies or list(TABLE)
-    compare = partial(against.study, commit=options.commit, keys=options.only, kept=options.keep)
-    known = STUDIES | {"against": compare}
+    comparisons = {"against": partial(against.study, keys=options.only)} | NEED_COMMIT
+    known = STUDIES | {
+        name: partial(study, commit=options.commit, kept=options.keep)
+        for name, study in comparisons.items()
+    }
     if unknown := set(chosen).difference(known):
         parser.error(f"no study {unknown.pop()!r}; choose from {', '.join(known)}")
-    if ("against" in chosen) != bool(options.commit):
-        parser.error("the study `against` and --commit need each other")
+    if comparisons.keys().isdisjoint(chosen) == bool(options.commit):
+        parser.error(f"--commit and the studies {', '.join(comparisons)} need each other")
     if options.plot and "scaling" not in chosen:
         parser.error("--plot needs the study `scaling`")
 

@@ -11,18 +11,17 @@ import subprocess
 import sys
 import tempfile
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bench import workloads
 from bench.processes import ROOT
 from bench.studies import Rows, row, variants
 from bench.timing import ratio, take_turns
-from bench.workloads import TABLE
+from bench.workloads import TABLE, Workload, borlange_files
 from glrl_fast.support.files import atomic_path
 
 KEPT = ROOT / ".benchmarks"  # simulated inputs, and other commits with their compiled kernels
@@ -50,35 +49,48 @@ def check_out(commit: str, kept: Path) -> Path:
     return folder
 
 
-def describe(key: str, data: Path) -> dict[str, Any]:
-    """A row of the table as plain tables and lists, which every commit can read."""
-    both, inputs = variants(key, data), {}
-    for kind, workload in both.items():
-        terms = workload.global_utility, workload.local_utility, workload.fixed
-        inputs[kind] = {"terms": terms, "theta": workload.theta}
-        if key != "borlange":
-            by_trip = workload.paths.to_frame().groupby("trip_id", sort=False)["link_id"]
-            inputs[kind]["sequences"] = by_trip.agg(list).tolist()
-    if key == "borlange":
-        incidence, observations, time, angle = workloads.borlange_files(data)
-        return inputs | {"triplets": (incidence, observations, {"time": time, "angle": angle})}
-    network = both["plain"].network
+def _settings(workload: Workload) -> dict[str, Any]:
+    terms = workload.global_utility, workload.local_utility, workload.fixed
+    return {"terms": terms, "theta": workload.theta, "keywords": workload.keywords}
+
+
+def describe(workloads: dict[str, Workload]) -> dict[str, Any]:
+    """Workloads on one network as plain tables and lists, which every commit can read."""
+    inputs = {}
+    for kind, workload in workloads.items():
+        by_trip = workload.paths.to_frame().groupby("trip_id", sort=False)["link_id"]
+        inputs[kind] = _settings(workload) | {"sequences": by_trip.agg(list).tolist()}
+    network = workload.network
+    columns = {*workload.global_utility.values(), "cost", "green"} & set(network.links)
     tables = {
-        "table": network.links[["source", "target", "cost", "green"]].reset_index(),
+        "table": network.links[["source", "target", *sorted(columns)]].reset_index(),
         "nodes": network.nodes[["x", "y"]].reset_index(),
         "centroids": network.nodes.index[network._topology.closed].tolist(),
     }
     return inputs | {"network": tables}
 
 
-def inputs_file(key: str, data: Path, kept: Path) -> Path:
-    """Kept between runs, since simulating the paths takes longer than the study."""
-    file = kept / f"{key}.pickle"
-    if key == "borlange" or not file.exists():  # Borlänge's only names the data's files
+def _describe_borlange(data: Path) -> dict[str, Any]:
+    incidence, observations, time, angle = borlange_files(data)
+    inputs = {kind: _settings(workload) for kind, workload in variants("borlange", data).items()}
+    return inputs | {"triplets": (incidence, observations, {"time": time, "angle": angle})}
+
+
+def kept_file(file: Path, make: Callable[[], dict[str, Any]]) -> Path:
+    """Inputs are kept between runs, since simulating the paths takes longer than a study."""
+    if not file.exists():
         with atomic_path(file) as temporary:
-            Path(temporary).write_bytes(pickle.dumps(describe(key, data)))
+            Path(temporary).write_bytes(pickle.dumps(make()))
         variants.cache_clear()
     return file
+
+
+def inputs_file(key: str, data: Path, kept: Path) -> Path:
+    file = kept / f"{key}.pickle"
+    if key == "borlange":  # its file only names the data's files
+        file.unlink(missing_ok=True)
+        return kept_file(file, lambda: _describe_borlange(data))
+    return kept_file(file, lambda: describe(variants(key, data)))
 
 
 class Side:
@@ -106,36 +118,55 @@ def side_in(checkout: Path) -> Iterator[Side]:
         yield side
 
 
+@contextlib.contextmanager
+def both_sides(commit: str, kept: Path) -> Iterator[tuple[Side, Side]]:
+    """This checkout's, then the other commit's."""
+    kept.mkdir(parents=True, exist_ok=True)
+    with side_in(ROOT.resolve()) as ours, side_in(check_out(commit, kept.resolve())) as theirs:
+        yield ours, theirs
+
+
 def _result(name: str, times: np.ndarray, **details: Any) -> dict[str, Any]:
     ours, theirs = np.median(times, axis=0).tolist()
     details["ratio_by_round"] = (times[:, 0] / times[:, 1]).round(3).tolist()
     return row(name, ratio(times), most=MOST, our_seconds=ours, their_seconds=theirs, **details)
 
 
-def race_evaluations(sides: Sequence[Side], kind: str, name: str) -> dict[str, Any]:
+def evaluations_agree(sides: Sequence[Side], kind: str, name: str) -> float:
+    """Prepare both sides. Returns their relative difference, which must be tiny."""
     ours, theirs = (np.array(side.ask("prepare", kind)) for side in sides)
     gradient_gap = np.abs(ours - theirs)[1:].max() / np.abs(theirs[1:]).max()
     if not (gap := np.maximum(gradient_gap, abs(ours[0] / theirs[0] - 1))) < 1e-7:
         raise AssertionError(f"{name}: this checkout gives {ours}, but the other {theirs}.")
+    return float(gap)
+
+
+def race_evaluations(sides: Sequence[Side], kind: str, name: str) -> dict[str, Any]:
+    gap = evaluations_agree(sides, kind, name)
     clocks = [lambda side=side: side.ask("evaluate") for side in sides]
-    return _result(name, take_turns(clocks, budget=12), relative_difference=float(gap))
+    return _result(name, take_turns(clocks, budget=12), relative_difference=gap)
+
+
+def fits_agree(ours: dict[str, Any], theirs: dict[str, Any], name: str) -> float:
+    """The estimates' largest difference in standard errors, which must be tiny."""
+    gap = np.abs(np.subtract(ours["params"], theirs["params"]) / theirs["errors"]).max()
+    if not gap < 0.01:
+        raise AssertionError(f"{name}: this checkout gives {ours}, but the other {theirs}.")
+    return float(gap)
 
 
 def race_fits(sides: Sequence[Side], name: str) -> dict[str, Any]:
     ours, theirs = (side.ask("fit") for side in sides)  # this also loads every kernel
-    gap = np.abs(np.subtract(ours["params"], theirs["params"]) / theirs["errors"]).max()
-    if not gap < 0.01:
-        raise AssertionError(f"{name}: this checkout gives {ours}, but the other {theirs}.")
+    gap = fits_agree(ours, theirs, name)
     clocks = [lambda side=side: side.ask("fit")["seconds"] for side in sides]
-    return _result(name, take_turns(clocks, budget=20), difference_in_std_errors=float(gap))
+    return _result(name, take_turns(clocks, budget=20), difference_in_std_errors=gap)
 
 
 def study(
     data: Path, threads: int, commit: str, keys: Sequence[str] = tuple(TABLE), kept: Path = KEPT
 ) -> Rows:
     """Our time over the other commit's, once both are seen to give the same numbers."""
-    kept.mkdir(parents=True, exist_ok=True)
-    with side_in(ROOT.resolve()) as ours, side_in(check_out(commit, kept.resolve())) as theirs:
+    with both_sides(commit, kept) as (ours, theirs):
         for key in keys:
             label = TABLE[key].label
             if TABLE[key].needs_data and not data.is_dir():

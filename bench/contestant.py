@@ -29,7 +29,7 @@ class Contestant:
         self.inputs, self.threads = pickle.loads(Path(file).read_bytes()), threads
         self.network = self.likelihood = None
 
-    def _problem(self, kind: str, afresh: bool) -> tuple[Any, Any]:
+    def _problem(self, kind: str, afresh: bool, n_trips: int | None = None) -> tuple[Any, Any]:
         """A network keeps its ordering, unless it is built afresh."""
         inputs, variant = self.inputs, self.inputs[kind]
         if "triplets" in inputs:
@@ -37,8 +37,8 @@ class Contestant:
         else:
             if afresh or self.network is None:
                 self.network = gl.Network.from_links(**inputs["network"])
-            paths = gl.Paths.from_sequences(self.network, variant["sequences"])
-        return gl.Model(self.network, *variant["terms"]), paths
+            paths = gl.Paths.from_sequences(self.network, variant["sequences"][:n_trips])
+        return gl.Model(self.network, *variant["terms"], **variant.get("keywords", {})), paths
 
     def prepare(self, kind: str) -> list[float]:
         """The value and the gradient, for the two sides to be checked against each other."""
@@ -57,15 +57,20 @@ class Contestant:
             runs.append(time.perf_counter() - began)
         return statistics.median(runs)
 
-    def fit(self) -> dict[str, Any]:
-        """A whole plain fit, with its ordering and standard errors."""
-        model, paths = self._problem("plain", afresh=True)
+    def fit(self, kind: str = "plain", n_trips: int | None = None) -> dict[str, Any]:
+        """A whole fit, with its ordering and standard errors."""
+        model, paths = self._problem(kind, afresh=True, n_trips=n_trips)
         began = time.perf_counter()
         fit = model.fit(paths, threads=self.threads, progress=False)
         seconds = time.perf_counter() - began
         if not fit.converged:
             raise AssertionError("The fit did not converge.")
-        return {"seconds": seconds, "params": list(fit.params), "errors": list(fit.std_errors())}
+        return {
+            "seconds": seconds,
+            "params": list(fit.params),
+            "errors": list(fit.std_errors("hessian")),
+            "robust_errors": list(fit.std_errors("robust")),
+        }
 
 
 if __name__ == "__main__":
