@@ -202,7 +202,7 @@ def _iterate(rows: Graph, scratch: Scratch, patience: Patience) -> int:
             fill(ahead, n * LANES, nothing(rows.in_logs))
         elif not exceeds(change, splat(NEWTON_RANGE)):
             size = total(change) / LANES  # a step leaves an error of about its square
-            accuracy = max(0.5 * limit, 1e-3 * ROUNDING, min(0.01, 0.1 * size) * size)
+            accuracy = max(0.5 * limit, 1e-3 * ROUNDING, min(0.003, 0.1 * size) * size)
             left = Patience(patience.most_sweeps - sweeps, patience.abandon)
             sweeps += _newton_step(rows, scratch, ROUND * accuracy, left)
     if rows.in_logs:
@@ -254,7 +254,7 @@ def _carry_back(rows: Graph, scratch: Scratch, patience: Patience, by_turn_out: 
     for row in range(n):
         size = size + magnitude(read(source, row))
         write(source, row, read(source, row) * reciprocal(read(scratch.scale, row), False))
-    limit = TOLERANCE * max(1.0 - rows.gamma, 1e-4) * total(size) / LANES
+    limit = TOLERANCE * max(1.0 - rows.gamma**ROUND, 1e-4) * total(size) / LANES
     matrix = _matrix(rows, scratch.entering, scratch, np.bool_(True))
     if iterative.solve(matrix, scratch.vectors, limit, patience) >= patience.most_sweeps:
         return math.nan

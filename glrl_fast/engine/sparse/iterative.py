@@ -24,9 +24,10 @@ from glrl_fast.engine.runtime.simd import (
 from glrl_fast.engine.sparse.dense import fill
 from glrl_fast.support.arrays import Flags, Floats, Ints
 
-ROUND = 5  # sweeps, to and fro. They stay in the cache, and BiCGSTAB's other tables do not.
-QUICK = 0.03  # while a round shrinks the residual to this share, rounds alone are faster
+ROUND = 7  # sweeps, to and fro. They stay in the cache, and BiCGSTAB's other tables do not.
+QUICK = 0.01  # while a round shrinks the residual to this share, rounds alone are faster
 MOST_STEPS = 100  # of BiCGSTAB, before it starts afresh
+UNCHECKED = 1e-8  # to this share, rounding cannot have parted its residual from the true one
 ROUNDING = 8 * 2.0**-52
 
 
@@ -194,6 +195,8 @@ def solve(matrix: Matrix, vectors: Vectors, limit: float, patience: Patience) ->
             write(x, row, if_greater(change, left, better, read(x, row)))
             write(vectors.correction, row, read(x, row))
         sweeps += spent
+        if not (exceeds(left, enough) or exceeds(splat(UNCHECKED) * change, enough)):
+            return min(sweeps, patience.most_sweeps - 1)
         # BiCGSTAB can fail and sweeps cannot, so after a failure they get as long a turn.
         plain_until = sweeps + spent * exceeds(left, enough)
     return max(sweeps, patience.most_sweeps)
