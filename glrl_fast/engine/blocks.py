@@ -98,6 +98,7 @@ class BlockSolver(Solver):
             locality=system.head_row[system.arc_of_link],
             telescopes=problem.follows_global,
             blocks_per_group=self.blocks_per_group,
+            n_threads=threads,
         )
         self.scorers = self.chain(threads)
 

@@ -9,12 +9,13 @@ Only choices that were seen count. So a state after a gap has no z of its own, s
 not seen to be chosen, and a state before a gap has nothing but that z.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from glrl_fast.engine.gaps import least_positions
 from glrl_fast.engine.problem import Trips
+from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.simd import LANES
 from glrl_fast.engine.topology import GAP, Topology
 from glrl_fast.support.arrays import (
@@ -30,6 +31,7 @@ from glrl_fast.support.arrays import (
 
 # Groups depend on the data alone, so that sums come out the same on any number of threads.
 MOST_GROUPS = 32
+PART_STEPS = 150_000  # groups are arranged about this many steps at a time, which stay in the cache
 
 
 class Stops(NamedTuple):
@@ -108,6 +110,116 @@ class _Steps(NamedTuple):
         )
 
 
+class _Source(NamedTuple):
+    """What every part is made from."""
+
+    topology: Topology
+    trips: Trips
+    steps: _Steps
+    block_of_path: Ints
+    lane_of_path: Ints
+    position: Ints | None  # in a prism, the least place of each of Trips.link in its path
+    moves: tuple[Ints, Ints]
+
+
+class _Part(NamedTuple):
+    """Some consecutive groups, numbered as if there were no others."""
+
+    states: States
+    entries: Entries
+    steps: Ints
+    state_of_step: Ints
+
+
+def _arrange(source: _Source, group_start: Ints) -> _Part:
+    topology, trips, steps, block_of_path, lane_of_path, position, (move_start, move_link) = source
+    n_links, max_links = topology.n_links, trips.max_links
+    block_of_path, group_start = block_of_path - group_start[0], group_start - group_start[0]
+    paths = np.flatnonzero((block_of_path >= 0) & (block_of_path < group_start[-1]))
+    counts = np.diff(steps.start)[paths]
+    own_steps, path = expand(steps.start[paths], counts), np.repeat(paths, counts)
+    visit, on_link, was_chosen, chooses = (column[own_steps] for column in steps[1:])
+    link = trips.link[visit].astype(np.int64)
+    origin = topology.tail[link] if trips.chooses_first_link else link
+    place = np.where(on_link, link, n_links + origin)
+    stage = np.ones_like(link)  # of the options
+    if max_links is not None and position is not None:
+        stage = max_links[trips.destination[path]] - position[visit] * on_link
+    gap_sides = np.int8(2) * was_chosen + chooses
+    kept, state_of_step = distinct(
+        block_of_path[path], _key(stage, place, lane_of_path[path], trips.kind[path], gap_sides)
+    )
+    path, link, place, stage = path[kept], link[kept], place[kept], stage[kept]
+    block, lane, on_link = block_of_path[path], lane_of_path[path], place < n_links
+    was_chosen, chooses = was_chosen[kept], chooses[kept]
+
+    n_moves = move_start[place + 1] - move_start[place]
+
+    group = owners(group_start)[block]
+    sharing, share_of_state = distinct(group, _key(place, trips.kind[path]))
+    first_slot = starts_of(n_moves[sharing])
+    slot_move = expand(move_start[place[sharing]], n_moves[sharing])
+    slot_turn = np.where(slot_move < topology.n_turns, slot_move, -1)
+    slot_path = np.repeat(path[sharing], n_moves[sharing])
+    slot_attributes = np.empty((len(trips.attributes), len(slot_move)))
+    for j, attribute in enumerate(trips.attributes):
+        slot_attributes[j] = trips.tabulate(attribute, move_link[slot_move], slot_turn, slot_path)
+
+    n_options = n_moves * (chooses & (stage > 0))  # on a prism's last link one can only stop
+    option_start = starts_of(n_options)
+    state = np.concatenate([owners(option_start), np.flatnonzero(was_chosen)])
+    needed = np.append(move_link[expand(move_start[place], n_options)], link[was_chosen])
+    needed_stage = stage[state]
+    needed_stage[option_start[-1] :] += max_links is not None
+    kept, entry = distinct(block[state], _key(needed_stage, needed, lane[state]))
+    is_first = ~on_link[state]
+    entries = Entries(
+        needed[kept].astype(np.int32),
+        lane[state[kept]].astype(np.int32),
+        needed_stage[kept].astype(np.int32),
+        starts_of(np.bincount(block[state[is_first]], minlength=group_start[-1])),
+        needed[is_first].astype(np.int32),
+    )
+    entry_start = starts_of(np.bincount(block[state[kept]], minlength=group_start[-1]))
+    entry = (entry - entry_start[block[state]]).astype(np.int32)
+    own_entry = np.full(len(path), -1, np.int32)
+    own_entry[was_chosen] = entry[option_start[-1] :]
+
+    states = States(
+        group_start,
+        starts_of(np.bincount(block, minlength=group_start[-1])),
+        own_entry,
+        ~chooses | (on_link & trips.may_stop(trips.destination[path], link, n_links)),
+        first_slot[share_of_state],
+        option_start,
+        entry[: option_start[-1]].copy(),
+        entry_start,
+        first_slot[starts_of(np.bincount(group[sharing], minlength=len(group_start) - 1))],
+        slot_attributes,
+    )
+    return _Part(states, entries, own_steps, state_of_step)
+
+
+def _joined(parts: list[_Part]) -> tuple[States, Entries]:
+    if len(parts) == 1:
+        return parts[0].states, parts[0].entries
+
+    def join(name: str, *arrays: Any) -> Any:
+        if name.endswith("_start"):
+            ends = starts_of(np.array([start[-1] for start in arrays]))
+            shifted = (start[:-1] + end for start, end in zip(arrays, ends, strict=False))
+            return np.concatenate([*shifted, ends[-1:]])
+        if name == "first_slot":
+            ends = starts_of(np.array([part.states.slot_start[-1] for part in parts]))
+            arrays = tuple(slots + end for slots, end in zip(arrays, ends, strict=False))
+        return np.concatenate(arrays, axis=-1)
+
+    return (
+        States._make(map(join, States._fields, *(part.states for part in parts))),
+        Entries._make(map(join, Entries._fields, *(part.entries for part in parts))),
+    )
+
+
 class Observations:
     """`locality` (links,) is near for links that are near.
 
@@ -122,8 +234,8 @@ class Observations:
         locality: Ints,
         telescopes: bool,
         blocks_per_group: int,
+        n_threads: int = 1,
     ) -> None:
-        n_links, max_links = topology.n_links, trips.max_links
         by_rank = np.argsort(
             np.minimum.reduceat(locality[trips.stop_link], trips.stop_start[:-1]), kind="stable"
         )
@@ -137,71 +249,29 @@ class Observations:
         block_of_path, lane_of_path = np.divmod(np.argsort(by_rank)[trips.destination], LANES)
 
         steps = _Steps.of(trips, telescopes)
-        self.step_start, path = steps.start, owners(steps.start)
-        link = trips.link[steps.visit].astype(np.int64)
-        origin = topology.tail[link] if trips.chooses_first_link else link
-        place = np.where(steps.on_link, link, n_links + origin)
-        stage = np.ones_like(link)  # of the options
-        if max_links is not None:
+        self.step_start, self.state_of_step = steps.start, np.empty(len(steps.visit), np.int32)
+        position = None
+        if trips.max_links is not None:
             position = least_positions(topology, trips.start, trips.link, trips.turn)
-            stage = max_links[trips.destination[path]] - position[steps.visit] * steps.on_link
-        gap_sides = np.int8(2) * steps.was_chosen + steps.chooses
-        kept, state_of_step = distinct(
-            block_of_path[path], _key(stage, place, lane_of_path[path], trips.kind[path], gap_sides)
-        )
-        self.state_of_step = state_of_step.astype(np.int32)
-        path, link, place, stage = path[kept], link[kept], place[kept], stage[kept]
-        block, lane, on_link = block_of_path[path], lane_of_path[path], place < n_links
-        was_chosen, chooses = steps.was_chosen[kept], steps.chooses[kept]
+        moves = topology.moves(trips.chooses_first_link)
+        source = _Source(topology, trips, steps, block_of_path, lane_of_path, position, moves)
+        n_parts = min(max(len(steps.visit) // PART_STEPS, 1), self.n_groups)
+        first_group = np.arange(n_parts + 1) * self.n_groups // n_parts
+        parts: list[Any] = [None] * n_parts
 
-        move_start, move_link = topology.moves(trips.chooses_first_link)
-        n_moves = move_start[place + 1] - move_start[place]
-
-        group = self.group_of_block[block]
-        sharing, share_of_state = distinct(group, _key(place, trips.kind[path]))
-        first_slot = starts_of(n_moves[sharing])
-        slot_move = expand(move_start[place[sharing]], n_moves[sharing])
-        slot_turn = np.where(slot_move < topology.n_turns, slot_move, -1)
-        slot_path = np.repeat(path[sharing], n_moves[sharing])
-        slot_attributes = np.empty((len(trips.attributes), len(slot_move)))
-        for j, attribute in enumerate(trips.attributes):
-            slot_attributes[j] = trips.tabulate(
-                attribute, move_link[slot_move], slot_turn, slot_path
+        def arrange(part: int, _: int) -> None:
+            parts[part] = _arrange(
+                source, group_start[first_group[part] : first_group[part + 1] + 1]
             )
 
-        n_options = n_moves * (chooses & (stage > 0))  # on a prism's last link one can only stop
-        option_start = starts_of(n_options)
-        state = np.concatenate([owners(option_start), np.flatnonzero(was_chosen)])
-        needed = np.append(move_link[expand(move_start[place], n_options)], link[was_chosen])
-        needed_stage = stage[state]
-        needed_stage[option_start[-1] :] += max_links is not None
-        kept, entry = distinct(block[state], _key(needed_stage, needed, lane[state]))
-        is_first = ~on_link[state]
-        self.entries = Entries(
-            needed[kept].astype(np.int32),
-            lane[state[kept]].astype(np.int32),
-            needed_stage[kept].astype(np.int32),
-            starts_of(np.bincount(block[state[is_first]])),
-            needed[is_first].astype(np.int32),
-        )
-        entry_start = starts_of(np.bincount(block[state[kept]]))
-        entry = (entry - entry_start[block[state]]).astype(np.int32)
-        own_entry = np.full(len(path), -1, np.int32)
-        own_entry[was_chosen] = entry[option_start[-1] :]
-
-        self.states = States(
-            group_start,
-            starts_of(np.bincount(block)),
-            own_entry,
-            ~chooses | (on_link & trips.may_stop(trips.destination[path], link, n_links)),
-            first_slot[share_of_state],
-            option_start,
-            entry[: option_start[-1]].copy(),
-            entry_start,
-            first_slot[starts_of(np.bincount(group[sharing]))],
-            slot_attributes,
-        )
-        self.widest_block = int(max(np.diff(entry_start).max(), np.bincount(block).max()))
+        threads.run(arrange, n_parts, n_threads)
+        n_states = 0
+        for part in parts:
+            self.state_of_step[part.steps] = part.state_of_step + n_states
+            n_states += len(part.states.own_entry)
+        self.states, self.entries = _joined(parts)
+        widths = np.diff(self.states.entry_start), np.diff(self.states.block_start)
+        self.widest_block = int(np.max(widths))
 
     def state_weights(self, path_weights: Floats) -> Floats:
         by_step = np.repeat(path_weights, np.diff(self.step_start))
