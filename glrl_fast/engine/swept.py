@@ -335,8 +335,8 @@ class SweptChain(Chain):
         with np.errstate(over="ignore"):
             weight = np.exp(crowd.behaviour.step[:n_turns], out=workspace.buffer("w", n_turns))
             doubt = max(float(np.exp(power * (values.log_error + 36.0))), 1e-300)
-        turns, worth = Turns(topology.turn_start, topology.turn_to, weight), (values, power, in_use)
-        self._is_closed = _build(turns, Worth(*worth), may_stop, doubt, self.graph)
+        turns = Turns(topology.turn_start, topology.turn_to, weight)
+        self._is_closed = _build(turns, Worth(values, power, in_use), may_stop, doubt, self.graph)
         self._starts = self.cells(first)[first.share > 1e-17]
         if not inverse.ravel()[self._starts].all():
             raise Unsettled

@@ -123,7 +123,9 @@ def benefit(
         arguments.instance(choice, name, Choice, "See Fit.choice and Model.at.")
     conventions = Conventions(origin, destination, unreachable).checked()
     scale, level = arguments.number(scale, "scale"), arguments.fraction(level, "level")
-    predictors, given = (before._predictor, after._predictor), checked_table(demand)
+    given = checked_table(demand)
+    # The two sides may drop different rows, which must not move a mean() of a trip column.
+    predictors = before._predictor.normalised_over(given), after._predictor.normalised_over(given)
     skims.require_new_columns(given, [*COLUMNS, "stranded"])
     flow, unit = flows_of(given), _unit(predictors, units)
     draws = _draws(bootstrap, predictors)

@@ -57,6 +57,15 @@ class Predictor:
         """The same model at other parameters."""
         return Predictor(self.model, params, self.threads, self._fitted_limits, self._limits_kind)
 
+    def normalised_over(self, trips: pd.DataFrame) -> "Predictor":
+        """With max() and mean() of trip columns taken over this table, unless a fit set them."""
+        model, topology = self.model.for_trips(), self.model.network._topology
+        if len(trips) and topology.n_turns:
+            first = np.zeros(1, np.int64)
+            for attribute in model.attributes:
+                attribute.on_moves(topology.turn_to[first], first, trips, first)
+        return Predictor(model, self.params, self.threads, self._fitted_limits, self._limits_kind)
+
     @property
     def follows_global(self) -> bool:
         point, local = self.point, self.point.coefficients[len(self.model.global_utility) :]

@@ -119,14 +119,17 @@ def compare(fit: Estimates, paths: Paths, flows: Floats, simulated: Simulated) -
 
 def _totals(attribute: Attribute, paths: Paths) -> Floats:
     """For each path, over its choices. After a gap, the link is known and the turn is not."""
-    trip, turn = owners(paths._start), paths._turn_index
+    turn = paths._turn_index
     counts = turn >= 0
     if paths.origin == "node":
         counts |= turn == -1
     if not attribute.uses_turns:
         counts |= turn != -1
-    moves = paths._link_index[counts], np.maximum(turn[counts], -1), paths.trips, trip[counts]
-    return np.bincount(trip[counts], attribute.on_moves(*moves), len(paths)).astype(float)
+    if attribute.level == "link":  # spares several copies of millions of steps
+        return np.add.reduceat(attribute.on_links()[paths._link_index] * counts, paths._start[:-1])
+    trip = owners(paths._start)[counts]
+    moves = paths._link_index[counts], np.maximum(turn[counts], -1), paths.trips, trip
+    return np.bincount(trip, attribute.on_moves(*moves), len(paths)).astype(float)
 
 
 def _chance(paths: Paths, simulated: Simulated, values: Floats, is_exact: bool) -> float:

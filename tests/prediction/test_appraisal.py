@@ -64,6 +64,27 @@ def test_stranded_pairs_are_never_counted():
         benefit(before, after, DEMAND.assign(origin=77), unreachable="drop")
 
 
+def test_stranding_some_does_not_change_the_tastes_of_others():
+    terms = {"length": "length * income / mean(income)"}
+    sides = [gl.Model(network(*closed), terms).at({"length": -1}) for closed in ([], ["spur"])]
+    with pytest.warns(gl.GlrlWarning, match="leaves out a flow of 7"):
+        result = benefit(*sides, DEMAND.assign(income=[1, 2, 9]), unreachable="drop")
+    assert result.total == pytest.approx(0, abs=1e-12)
+
+
+def test_replicates_without_a_value_function_are_counted():
+    paths = gl.Paths.from_sequences(network(), [["in", "road"]] * 12 + [["in", "path"]] * 6)
+    fit = gl.Model(paths.network, {"length": "length"}).fit(paths)
+    loop = pd.concat([LINKS, LINKS[:1].assign(link_id="back", source=2, target=1)])
+    sides, draws = (fit.choice(), fit.choice(gl.Network.from_links(loop))), fit.bootstrap(40, 1)
+    beta = draws.params["length"]
+    diverges = np.exp(3 * beta) + np.exp(4 * beta) >= 1
+    with pytest.warns(gl.GlrlWarning) as caught:
+        result = benefit(*sides, DEMAND, bootstrap=draws)
+    assert f"At {diverges.sum()} of 40 replicates there is no value" in str(caught[0].message)
+    assert result.replicates.isna().equals(diverges)
+
+
 def test_the_interval_comes_from_the_replicates():
     paths = gl.Paths.from_sequences(network(), [["in", "road"]] * 70 + [["in", "path"]] * 30)
     fit = gl.Model(paths.network, {"length": "length"}).fit(paths)
