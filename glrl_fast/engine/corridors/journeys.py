@@ -115,9 +115,9 @@ def arrange(
     locality = nodes.head_row[nodes.arc_of_link]  # near for links that are near
     first = trips.link[trips.start[:-1]]
     origin = topology.tail[first] if trips.chooses_first_link else first
-    near_origin = nodes.structure.position[topology.tail[first]]
+    near_route = locality[trips.link[trips.start[:-1] + np.diff(trips.start) // 3]]
     near_stop = np.minimum.reduceat(locality[trips.stop_link], trips.stop_start[:-1])
-    order = np.lexsort([origin, near_origin, kind, trips.destination, near_stop[trips.destination]])
+    order = np.lexsort([origin, kind, trips.destination, near_stop[trips.destination]])
 
     def changes(key: Ints) -> Flags:
         return np.diff(key[order], prepend=-1) != 0
@@ -127,10 +127,10 @@ def arrange(
     journey_start = np.append(np.flatnonzero(opens_journey), len(order))
     case = np.cumsum(opens_case)[opens_journey]
     task_start = _task_starts(case)
-    # A task's destinations are near each other, so journeys from near origins share most links.
-    by_origin_in_task = np.lexsort([near_origin[order[opens_journey]], owners(task_start)])
-    journey_start, order = take_runs(journey_start, order, by_origin_in_task)
-    case, traveller = case[by_origin_in_task], order[journey_start[:-1]]
+    # A task's destinations are near each other, so journeys that pass one place share most links.
+    by_route = np.lexsort([near_route[order[opens_journey]], owners(task_start)])
+    journey_start, order = take_runs(journey_start, order, by_route)
+    case, traveller = case[by_route], order[journey_start[:-1]]
     choices = _choices(topology, trips, order, owners(journey_start) % LANES)
 
     def lanes_of(journeys: Ints) -> Lanes:

@@ -6,7 +6,7 @@ bound too, whose error is at most σ̄ times the share of travellers who reach t
 *leak* is too large, the corridor is traced again, or more widely.
 
 It is traced on a *survey*: a rough solution on a ball around the destinations. With
-`Setting.excess` for what lies outside, a survey is also a bound.
+`bounds.excess` for what lies outside, a survey is also a bound.
 """
 
 import math
@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glrl_fast.engine.corridors import regions, sheets, sweeps
+from glrl_fast.engine.corridors import bounds, regions, sheets, sweeps
+from glrl_fast.engine.corridors.bounds import Bound, SharedFactor
 from glrl_fast.engine.corridors.equations import FINEST, Desk, Equations
 from glrl_fast.engine.corridors.factor import Pattern, find_pattern
 from glrl_fast.engine.corridors.journeys import Block, Task, cells
-from glrl_fast.engine.corridors.setting import Bound, Setting
+from glrl_fast.engine.corridors.setting import Setting
+from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Floats, Ints
 
@@ -36,7 +38,7 @@ MOST_KEPT = 2**25  # floats, of the last solutions on a small network
 
 
 class Corridor(NamedTuple):
-    inner: Ints
+    links: Ints  # the inner ones; and once it has been solved, its fringe
     slack: Floats
     pattern: Pattern | None  # if it is to be factored
 
@@ -60,37 +62,65 @@ class Goal(NamedTuple):
     use: Callable[[Block, Equations], None]
 
 
-class Search:
-    """For one task. `kept` holds by block what the last evaluation found, and may be None."""
+class Shared:
+    """What all the tasks of an evaluation share. Threads that race each find the same."""
 
     def __init__(
-        self,
-        setting: Setting,
-        task: Task,
-        goal: Goal,
-        desks: list[Desk],
-        kept: dict[int, Any] | None,
+        self, setting: Setting, kept: dict[int, Any] | None, workspace: Workspace | None
     ) -> None:
-        self.setting, self.task, self.goal = setting, task, goal
+        """`kept` holds by block what the last evaluation found, or is None if there is no next.
+        `workspace` is for the shared factor, if that is to be the bound.
+        """
+        self.setting, self.kept = setting, {} if kept is None else kept
+        self.by_factor = workspace is not None and kept is not None and setting.is_plain
+        self.factor = (
+            SharedFactor(setting, workspace) if workspace and self.by_factor and kept else None
+        )
+        self._excess: float | None = None
+
+    @property
+    def excess(self) -> float:
+        if self._excess is None:
+            self._excess = bounds.excess(self.setting)
+        return self._excess
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a survey can bound x. With discounting it covers the whole network."""
+        return self.setting.point.gamma < 1.0 or self.excess < math.inf
+
+    @property
+    def most_passes(self) -> float:
+        """About how often circling may make a traveller pass one place, and at least 10."""
+        if (gamma := self.setting.point.gamma) < 1.0:
+            return max(1.0 / (1.0 - gamma), 10.0)
+        return max(math.exp(self.excess / self.setting.widest / 2), 10.0)
+
+
+class Search:
+    """For one task."""
+
+    def __init__(self, shared: Shared, task: Task, goal: Goal, desks: list[Desk]) -> None:
+        self.shared, self.task, self.goal = shared, task, goal
+        self.setting, self.kept = shared.setting, shared.kept
         self.survey_desk, self.corridor_desk = desks
-        self.will_return, self.kept = kept is not None, {} if kept is None else kept
-        self.margin = MARGIN * setting.widest + 2.0 * max(map(self._drag, task.blocks))
+        self.margin = MARGIN * self.setting.widest + 2.0 * max(map(self._drag, task.blocks))
         self._survey: tuple[Equations, Bound] | None = None
 
     def run(self) -> None:
-        setting, blocks = self.setting, self.task.blocks
-        if setting.ground.small and not (self.will_return and setting.shares_factor):
+        shared, blocks = self.shared, self.task.blocks
+        if self.setting.ground.small and not shared.by_factor:
             for block in blocks:
                 self._solve_everywhere(block)
             return
-        if any(block.number in self.kept for block in blocks):
-            bound = setting.bound_by_factor(self.task.cases, self.survey_desk)
-            if bound or setting.is_bounded:
-                blocks = [
-                    each for each in blocks if not self._reuse(each, bound or self.survey()[1])
-                ]
+        if known := [self.kept[each.number].links for each in blocks if each.number in self.kept]:
+            stops, links = self.task.cases.stops, np.concatenate(known)
+            bound = shared.factor and shared.factor.bound(stops, links, self.survey_desk)
+            if bound or shared.is_bounded:
+                bound = bound or self.survey()[1]
+                blocks = [block for block in blocks if not self._reuse(block, bound)]
         for block in blocks:
-            if setting.is_bounded:
+            if shared.is_bounded:
                 self._widen(block)
             else:  # only the whole network can tell whether V exists
                 self._solve_everywhere(block)
@@ -99,7 +129,7 @@ class Search:
         setting, desk = self.setting, self.corridor_desk
         whole = setting.everywhere(block.lanes, self.task.first_links, desk, block.sizes)
         value = whole.sheet.value[whole.inner]
-        is_kept = setting.ground.small and not (setting.shares_factor or whole.is_linear)
+        is_kept = setting.ground.small and not (self.shared.by_factor or whole.is_linear)
         last = self.kept.get(block.number) if is_kept else None
         if last is not None:
             value[:] = last
@@ -113,7 +143,7 @@ class Search:
         if (corridor := self.kept.pop(block.number, None)) is None:
             return False
         solved, errors = self._try(block, corridor, bound, self.goal.limit)
-        if sum(errors) > 1.0:
+        if not sum(errors) <= 1.0:
             return False
         if errors.leaked > TOO_WIDE:
             self.kept[block.number] = corridor
@@ -133,13 +163,15 @@ class Search:
                 wanted = max(wanted * min(0.1 / sum(errors), wanted / limit), NOTHING)
             else:  # also where it is the whole network, and only rounding is left
                 break
-        self.kept[block.number] = corridor._replace(pattern=solved.pattern)
+        self.kept[block.number] = Corridor(
+            solved.region.link.copy(), corridor.slack, solved.pattern
+        )
         self.goal.use(block, solved)
 
     def survey(self) -> tuple[Equations, Bound]:
         if self._survey is None:
             setting, task, desk = self.setting, self.task, self.survey_desk
-            margin = self.margin + 0.75 * setting.excess
+            margin = self.margin + 0.75 * self.shared.excess
             inner = setting.ball(task.cases, task.observed, margin, task.first_links, desk.room)
             survey = setting.equations(inner, task.cases, desk)
             region, value, is_entrance = (
@@ -148,13 +180,13 @@ class Search:
                 np.empty(len(inner), bool),
             )
             survey.pattern = setting.ground.small and find_pattern(region)
-            slack = SURVEY_SLACK * min(survey.sheet.spread.min(), 1.0) / setting.most_passes
+            slack = SURVEY_SLACK * min(survey.sheet.spread.min(), 1.0) / self.shared.most_passes
             survey.solve(slack, has_start=False)
             if not value.max() < math.inf:
                 raise InfeasibleError  # even the logarithms overflowed
             regions.mark_entrances(setting.streets, region, is_entrance)
             floor = value[np.flatnonzero(is_entrance)].max(axis=0, initial=-math.inf)
-            floor[floor > -math.inf] += setting.excess
+            floor[floor > -math.inf] += self.shared.excess
             self._survey = survey, Bound(region, value, floor, in_logs=True)
         return self._survey
 
@@ -189,7 +221,9 @@ class Search:
         self, block: Block, corridor: Corridor, bound: Bound, wanted: float
     ) -> tuple[Equations, Errors]:
         setting, widest = self.setting, self.setting.widest
-        solved = setting.equations(corridor.inner, block.lanes, self.corridor_desk, block.sizes)
+        solved = setting.equations(
+            corridor.links[: len(corridor.slack)], block.lanes, self.corridor_desk, block.sizes
+        )
         region, solved.pattern = solved.region, corridor.pattern
         if not solved.pattern and self._survey and self._survey[0].pattern:  # sweeps crawled there
             solved.pattern = find_pattern(region)
@@ -200,7 +234,7 @@ class Search:
             bound.region, bound.value, block.case_lane, region.link[first:], value[first:]
         )
         if not bound.in_logs:
-            np.log(value[first:].clip(min=0.0), out=value[first:])
+            np.log(value[first:], out=value[first:])
         if floor.max() > -math.inf:  # no less than σ̄·log(exp(x/σ̄) + exp(floor/σ̄)), but faster
             fringe = value[region.n_inner :]
             np.maximum(fringe, floor, out=fringe)

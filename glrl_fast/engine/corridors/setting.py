@@ -1,8 +1,6 @@
-"""A model at one point, as every corridor needs it, with a bound on what lies outside them."""
+"""A model at one point, as every corridor needs it."""
 
 import math
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,24 +8,18 @@ from glrl_fast.engine.corridors import regions, sheets
 from glrl_fast.engine.corridors.equations import Desk, Equations, new_sheet
 from glrl_fast.engine.corridors.factor import Pattern, find_pattern
 from glrl_fast.engine.corridors.journeys import NO_CELLS, Lanes
-from glrl_fast.engine.corridors.regions import Region, Room, Streets
+from glrl_fast.engine.corridors.regions import Room, Streets
 from glrl_fast.engine.corridors.sheets import Cells, Utilities
-from glrl_fast.engine.direct.assembly import LinkSystem
 from glrl_fast.engine.problem import Parts, Point
 from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.compiling import kernel
-from glrl_fast.engine.runtime.memory import Workspace
-from glrl_fast.engine.runtime.simd import LANES
-from glrl_fast.engine.sparse import factorization, sweeps
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats, Ints
 
-MOST_SWEEPS = 1000
 # In products of two vectors: the most for a small network, with those that stand for the rest of
 # the work on each turn.
 SMALL_WORK, WORK_PER_TURN = 4e6, 60
-MOST_FACTORED_TURNS = 200_000  # beyond it, a ball costs less than a solve on the whole network
 WIDEST_SPREAD = 200.0  # of log σ, either way
 
 
@@ -39,33 +31,6 @@ def _highest_utilities(by_move: Floats, low: Floats, high: Floats, out: Floats) 
         for part in range(len(low)):
             utility += max(by_move[turn, part] * low[part], by_move[turn, part] * high[part])
         out[turn] = utility
-
-
-@kernel
-def _raise_bound(
-    streets: Streets, utility: Floats, spread: Floats, widest: float, forward: bool, h: Floats
-) -> float:
-    """A sweep of y = 1 + exp(T(h)/σ̄), where h = σ̄·log y and T is Bellman's update without a stop.
-
-    h (links,) must start at 0. Returns its largest rise.
-    """
-    rise = 0.0
-    for index in range(len(h)):
-        link = index if forward else len(h) - 1 - index
-        begin, end, largest = streets.turn_start[link], streets.turn_start[link + 1], -math.inf
-        for turn in range(begin, end if streets.usable[link] else begin):
-            largest = max(largest, utility[turn] + h[streets.turn_to[turn]])
-        if largest > -math.inf:
-            weights = 0.0
-            for turn in range(begin, end):
-                weights += math.exp(
-                    (utility[turn] + h[streets.turn_to[turn]] - largest) / spread[link]
-                )
-            new = widest * math.log1p(
-                math.exp((largest + spread[link] * math.log(weights)) / widest)
-            )
-            rise, h[link] = max(rise, new - h[link]), new
-    return rise
 
 
 class Ground:
@@ -82,30 +47,13 @@ class Ground:
         by_link[topology.turn_to] = self.own_by_turn[:-1]
         is_by_link = np.array_equal(by_link[topology.turn_to], self.own_by_turn[:-1])
         self.own_by_link = by_link if is_by_link else None
-        self.may_factor = topology.n_turns <= MOST_FACTORED_TURNS
         # All links and their pattern, if that factor costs less than finding a corridor.
         self.small: tuple[Ints, Pattern] | None = None
         if topology.n_turns * WORK_PER_TURN < SMALL_WORK:
-            links = self.by_position.link[usable[self.by_position.link]]
+            links = np.flatnonzero(usable).astype(np.int32)
             region = regions.cut(self.streets, links, NO_CELLS.link, Room.of(topology.n_links))
             pattern = find_pattern(region, SMALL_WORK - topology.n_turns * WORK_PER_TURN)
             self.small = pattern and (links, pattern)
-
-    @cached_property
-    def by_position(self) -> Region:
-        """Every link, in the order of the shared factor, and without its options."""
-        position = self.topology.derived(LinkSystem).structure.position.astype(np.int32)
-        links, nothing = np.argsort(position).astype(np.int32), position[:0]
-        return Region(links, position, np.zeros(1, np.int64), nothing, nothing, len(links))
-
-
-class Bound(NamedTuple):
-    """In each lane, x is at most σ̄·log(exp(value/σ̄) + exp(floor/σ̄))."""
-
-    region: Region  # of which only the rows count
-    value: Floats  # (rows, LANES)
-    floor: Floats  # (LANES,)
-    in_logs: bool  # or else `value` holds its exponential
 
 
 class Setting:
@@ -125,8 +73,8 @@ class Setting:
         by_size = (ends[:, None] * parts.move_range[:, : parts.n_global])[..., is_sized]
         # The least and the most that a link size of 1 adds to u.
         self.size_range = by_size.min(axis=(0, 1)).sum(), by_size.max(axis=(0, 1)).sum()
-        is_plain = not len(nesting) and point.gamma == 1.0 and is_sized[ground.own].all()
-        self.shares_factor = bool(is_plain and ground.may_factor)
+        # Whether, without link size, all travellers have the same linear system.
+        self.is_plain = not len(nesting) and point.gamma == 1.0 and bool(is_sized[ground.own].all())
         ends[:, is_sized] = 0.0
         self.highest_utility = self.shared_utility = self._highest(ends)  # for any traveller
         if not max(self.highest_utility.max(), self.size_range[1]) < 1e100:
@@ -139,64 +87,6 @@ class Setting:
         utility = np.zeros(len(self.streets.turn_to) + 1)  # the last serves STOP
         _highest_utilities(self.ground.parts.by_move, ends[0], ends[1], utility[:-1])
         return utility
-
-    @cached_property
-    def excess(self) -> float:
-        """Paths that leave a region add at most exp(excess/σ̄) times the y of its best entrance to
-        any y = exp(x/σ̄), link size aside. ∞ if there is no such bound, or even no value function.
-
-        In y, Bellman's update is a norm of the options. So if Y ≥ y_h ≥ 1 is at least ½ more than
-        its own update, then the region's y plus 2·Y·y_h times that of its best entrance is no less
-        than its own update either, and so no less than the true y.
-        """
-        h, abandon = np.zeros(len(self.spread)), threads.abandon_flag()
-        for sweep in range(MOST_SWEEPS if self.point.gamma == 1.0 else 0):
-            rise = _raise_bound(
-                self.streets, self.highest_utility, self.spread, self.widest, sweep % 2 == 0, h
-            )
-            log_most = h.max() / self.widest
-            if not log_most < 20.0 or abandon[0]:
-                break
-            if math.expm1(rise / self.widest) * math.exp(log_most) <= 0.5:
-                return self.widest * (math.log(2.0) + 2.0 * log_most)
-        return math.inf
-
-    @property
-    def is_bounded(self) -> bool:
-        """Whether a survey can bound x. With discounting it covers the whole network."""
-        return self.point.gamma < 1.0 or self.excess < math.inf
-
-    @cached_property
-    def _factor(self) -> tuple[factorization.Factor, float]:
-        """And the least z above which nothing, and no link before it, can have underflowed."""
-        utility = self.shared_utility[:-1]
-        weights = np.exp(utility) * self.streets.usable[self.streets.turn_to]
-        structure = self.ground.topology.derived(LinkSystem).structure
-        factor = factorization.factorize(structure, weights, False, Workspace(1))
-        return factor, 1e20 * factor.underflow_error / np.exp(utility.min(initial=0.0))
-
-    def bound_by_factor(self, lanes: Lanes, desk: Desk) -> Bound | None:
-        """Plain recursive logit's x, where that is what the model is without link size."""
-        if not (self.shares_factor and self._factor[0].exists):
-            return None
-        structure, (factor, least) = (
-            self.ground.topology.derived(LinkSystem).structure,
-            self._factor,
-        )
-        (z,) = desk.tables("bound", structure.n)
-        z[:] = 0.0
-        z[structure.position[lanes.stops.link], lanes.stops.lane] = 1.0
-        sweeps.solve(structure, factor, z.ravel())
-        if not z.max() < math.inf or ((z < least) & (z > 0.0)).any():
-            return None
-        return Bound(self.ground.by_position, z, np.full(LANES, -math.inf), in_logs=False)
-
-    @property
-    def most_passes(self) -> float:
-        """About how often circling may make a traveller pass one place, and at least 10."""
-        if self.point.gamma < 1.0:
-            return max(1.0 / (1.0 - self.point.gamma), 10.0)
-        return max(math.exp(self.excess / self.widest / 2), 10.0)
 
     def ball(
         self, lanes: Lanes, wanted: Ints, margin: float, first_links: Ints, room: Room

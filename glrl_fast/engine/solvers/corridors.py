@@ -13,7 +13,7 @@ from glrl_fast.engine.corridors.equations import Desk, Equations
 from glrl_fast.engine.corridors.journeys import Block, padded
 from glrl_fast.engine.corridors.regions import Room
 from glrl_fast.engine.corridors.scoring import Scores, Sums, Tastes
-from glrl_fast.engine.corridors.search import Goal, Search
+from glrl_fast.engine.corridors.search import Goal, Search, Shared
 from glrl_fast.engine.corridors.setting import Ground, Setting
 from glrl_fast.engine.corridors.values import OwnValues
 from glrl_fast.engine.problem import TRIP_COLUMNS, Evaluation, Point, Problem, Trips
@@ -27,6 +27,7 @@ from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats
 
 ERROR_LIMIT = 5e-9  # for a path; twice this allows for the survey's roughness
+TURNS_PER_SURVEY = 100_000  # a shared factor of this many turns costs about as much as a survey
 LEAST_PULL = 1e-12  # for a traveller; less is not carried back
 
 
@@ -53,6 +54,7 @@ class Corridors(Solver):
             problem.topology, trips, problem.travellers.kind, has_sizes, self.telescopes
         )
         self.n_blocks = self.tasks[-1].blocks[-1].number + 1
+        self.may_factor = problem.topology.n_turns <= TURNS_PER_SURVEY * len(self.tasks)
         self.most_options = int(np.diff(self.choices.move_start).max())
         if has_sizes:
             self._find_sizes(Workspace(threads))
@@ -66,6 +68,11 @@ class Corridors(Solver):
     ) -> None:
         """There is a goal for each task."""
         desks: dict[int, list[Desk]] = {}
+        shared: list[Shared] = []
+
+        def prepare(task: int, worker: int) -> None:
+            with np.errstate(all="ignore"):
+                shared.append(Shared(setting, kept, workspace if self.may_factor else None))
 
         def solve(task: int, worker: int) -> None:
             if worker not in desks:
@@ -74,8 +81,9 @@ class Corridors(Solver):
                     Desk(room, workspace, (name, worker)) for name, room in rooms.items()
                 ]
             with np.errstate(all="ignore"):  # overflow is found by its results
-                Search(setting, self.tasks[task], goals[task], desks[worker], kept).run()
+                Search(shared[0], self.tasks[task], goals[task], desks[worker]).run()
 
+        threads.run(prepare, 1, 1, long=True)
         threads.run(solve, len(self.tasks), workspace.threads, long=True)
 
     def _find_sizes(self, workspace: Workspace) -> None:

@@ -1,6 +1,7 @@
 import pytest
 
 from glrl_fast.engine.corridors import setting, sweeps
+from glrl_fast.engine.solvers import corridors
 
 
 @pytest.fixture
@@ -12,7 +13,7 @@ def in_corridors(monkeypatch):
 @pytest.fixture(params=["whole network", "corridors", "factored corridors", "by cost"])
 def method(request, monkeypatch):
     if request.param == "whole network":
-        monkeypatch.setattr(setting, "MOST_FACTORED_TURNS", 0)
+        monkeypatch.setattr(corridors, "TURNS_PER_SURVEY", 0)
     elif request.param != "by cost":
         request.getfixturevalue("in_corridors")
     if request.param == "factored corridors":

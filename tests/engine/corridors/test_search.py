@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import glrl_fast as gl
 from bench import networks
 from glrl_fast.engine.corridors import search, setting
+from glrl_fast.engine.solvers import corridors
 
 SIDE = 50
 TERMS = {"cost": "cost", "ring": "ring", "uturn": "uturn"}
@@ -59,9 +60,9 @@ def both(network, paths, kind, monkeypatch):
     """(likelihood in corridors, likelihood on the whole network, parameters)"""
     terms, keywords, point = KINDS[kind]
     model, likelihoods = gl.Model(network, TERMS | terms, **keywords), []
-    for work, turns in ((0, setting.MOST_FACTORED_TURNS), (1e12, 0)):
+    for work, turns in ((0, corridors.TURNS_PER_SURVEY), (1e12, 0)):
         monkeypatch.setattr(setting, "SMALL_WORK", work)
-        monkeypatch.setattr(setting, "MOST_FACTORED_TURNS", turns)
+        monkeypatch.setattr(corridors, "TURNS_PER_SURVEY", turns)
         likelihoods.append(model.likelihood(paths))
     return *likelihoods, POINT | point
 

@@ -1,0 +1,132 @@
+"""x from above on every link, link size aside: what a corridor's fringe is given."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from glrl_fast.engine.corridors.equations import Desk
+from glrl_fast.engine.corridors.regions import Region, Streets
+from glrl_fast.engine.corridors.setting import Setting
+from glrl_fast.engine.corridors.sheets import Cells
+from glrl_fast.engine.direct.assembly import LinkSystem
+from glrl_fast.engine.runtime import threads
+from glrl_fast.engine.runtime.compiling import kernel
+from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.runtime.simd import FLUSH_TO_ZERO, LANES, swap_underflow_mode
+from glrl_fast.engine.sparse.factorization import Factor, factorize
+from glrl_fast.engine.sparse.sweeps import LOWER, UPPER, clear, plan_route, sweep_down, sweep_up
+from glrl_fast.engine.sparse.symbolic import Panels
+from glrl_fast.engine.topology import Topology
+from glrl_fast.support.arrays import Floats, Ints
+
+MOST_SWEEPS = 1000
+LOWEST_FLOOR = 1e-100  # leaves the links that lead only there within the range of ratios
+
+
+class Bound(NamedTuple):
+    """In each lane, x is at most σ̄·log(exp(value/σ̄) + exp(floor/σ̄))."""
+
+    region: Region  # of which only the rows count
+    value: Floats  # (rows, LANES)
+    floor: Floats  # (LANES,)
+    in_logs: bool  # or else `value` holds its exponential
+
+
+@kernel
+def _raise_bound(
+    streets: Streets, utility: Floats, spread: Floats, widest: float, forward: bool, h: Floats
+) -> float:
+    """A sweep of y = 1 + exp(T(h)/σ̄), where h = σ̄·log y and T is Bellman's update without a stop.
+
+    h (links,) must start at 0. Returns its largest rise.
+    """
+    rise = 0.0
+    for index in range(len(h)):
+        link = index if forward else len(h) - 1 - index
+        begin, end, largest = streets.turn_start[link], streets.turn_start[link + 1], -math.inf
+        for turn in range(begin, end if streets.usable[link] else begin):
+            largest = max(largest, utility[turn] + h[streets.turn_to[turn]])
+        if largest > -math.inf:
+            weights = 0.0
+            for turn in range(begin, end):
+                weights += math.exp(
+                    (utility[turn] + h[streets.turn_to[turn]] - largest) / spread[link]
+                )
+            new = widest * math.log1p(
+                math.exp((largest + spread[link] * math.log(weights)) / widest)
+            )
+            rise, h[link] = max(rise, new - h[link]), new
+    return rise
+
+
+def excess(setting: Setting) -> float:
+    """Paths that leave a region add at most exp(excess/σ̄) times the y of its best entrance to
+    any y = exp(x/σ̄), link size aside. ∞ if there is no such bound, or even no value function.
+
+    In y, Bellman's update is a norm of the options. So if Y ≥ y_h ≥ 1 is at least ½ more than
+    its own update, then the region's y plus 2·Y·y_h times that of its best entrance is no less
+    than its own update either, and so no less than the true y.
+    """
+    h, abandon = np.zeros(len(setting.spread)), threads.abandon_flag()
+    for sweep in range(MOST_SWEEPS if setting.point.gamma == 1.0 else 0):
+        rise = _raise_bound(
+            setting.streets,
+            setting.highest_utility,
+            setting.spread,
+            setting.widest,
+            sweep % 2 == 0,
+            h,
+        )
+        log_most = h.max() / setting.widest
+        if not log_most < 20.0 or abandon[0]:
+            break
+        if math.expm1(rise / setting.widest) * math.exp(log_most) <= 0.5:
+            return setting.widest * (math.log(2.0) + 2.0 * log_most)
+    return math.inf
+
+
+@kernel
+def _solve_panels(panels: Panels, visits: Ints, data: Floats, stops: Cells, z: Floats) -> None:
+    """z (positions·LANES + LANES²,) on the panels visited. The stops' links are positions."""
+    mode, held = swap_underflow_mode(FLUSH_TO_ZERO), z[-LANES * LANES :]
+    clear(panels, visits, z, False)
+    for i in range(len(stops.link)):
+        z[np.int64(stops.link[i]) * LANES + stops.lane[i]] = 1.0
+    sweep_up(panels, visits, data, LOWER, z, held, False)
+    sweep_down(panels, visits, data, UPPER, z, False)
+    swap_underflow_mode(mode)
+
+
+class SharedFactor:
+    """For a model that without link size is plain recursive logit."""
+
+    def __init__(self, setting: Setting, workspace: Workspace) -> None:
+        topology, streets = setting.ground.topology, setting.streets
+        self.structure = topology.derived(LinkSystem).structure
+        self.everywhere = topology.derived(_by_position)
+        weights = np.exp(setting.shared_utility[:-1]) * streets.usable[streets.turn_to]
+        self.factor: Factor = factorize(self.structure, weights, False, workspace)
+
+    def bound(self, stops: Cells, links: Ints, desk: Desk) -> Bound | None:
+        """It holds only on these links. None if the factor is out of the range of floats."""
+        if not (self.factor.exists and self.factor.underflow_error < LOWEST_FLOOR):
+            return None
+        structure, position = self.structure, self.everywhere.row_of
+        is_wanted = np.zeros(structure.n, bool)
+        is_wanted[position.take(links)] = is_wanted[position.take(stops.link)] = True
+        # Seeds in the first and the last lane ask for all between.
+        rows, ends = np.flatnonzero(is_wanted).repeat(2), np.array([0, LANES - 1], np.int32)
+        lanes, start = np.tile(ends, len(rows) // 2), np.array([0, len(rows)])
+        visits = plan_route(structure, start, rows, lanes).visits
+        (z,) = desk.tables("bound", structure.n + LANES)
+        stops = stops._replace(link=position.take(stops.link))
+        _solve_panels(structure.panels, visits, self.factor.data, stops, z.ravel())
+        return Bound(self.everywhere, z, np.full(LANES, math.log(LOWEST_FLOOR)), in_logs=False)
+
+
+def _by_position(topology: Topology) -> Region:
+    """Every link, in the order of the shared factor, and without its options."""
+    position = topology.derived(LinkSystem).structure.position.astype(np.int32)
+    links, nothing = np.argsort(position).astype(np.int32), position[:0]
+    return Region(links, position, np.zeros(1, np.int64), nothing, nothing, len(links))
