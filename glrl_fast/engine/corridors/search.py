@@ -66,7 +66,7 @@ class Shared:
     """What all the tasks of an evaluation share. Threads that race each find the same."""
 
     def __init__(
-        self, setting: Setting, kept: dict[int, Any] | None, workspace: Workspace | None
+        self, setting: Setting, kept: dict[Any, Any] | None, workspace: Workspace | None
     ) -> None:
         """`kept` holds by block what the last evaluation found, or is None if there is no next.
         `workspace` is for the shared factor, if that is to be the bound.
@@ -130,12 +130,12 @@ class Search:
         whole = setting.everywhere(block.lanes, self.task.first_links, desk, block.sizes)
         value = whole.sheet.value[whole.inner]
         is_kept = setting.ground.small and not (self.shared.by_factor or whole.is_linear)
-        last = self.kept.get(block.number) if is_kept else None
+        last = self.kept.get((block.number, "x")) if is_kept else None
         if last is not None:
             value[:] = last
         whole.solve(FINEST, has_start=last is not None)
         if is_kept and (block.number + 1) * value.size <= MOST_KEPT:
-            self.kept[block.number] = value.copy()
+            self.kept[block.number, "x"] = value.copy()
         self.goal.weigh(block, whole)
         self.goal.use(block, whole)
 

@@ -85,6 +85,17 @@ def test_a_continuous_column_gets_corridors(method):
     assert check(Family(case, GLOBAL | WET)) == ("corridors",)
 
 
+def test_gamma_may_pass_through_one(method):
+    """There link size changes its method, and must not trip over what the other one kept."""
+    family = combination((1, 0, 0, 0, 0, 1), 1)
+    likelihood = family.model().likelihood(family.case.paths)
+    for gamma in (1.0, 1.0, 0.9, 1.0):
+        at = replace(family, scales={"gamma": gamma})
+        assert_allclose(likelihood.per_path(at.params), at.log_probabilities(), atol=1e-8)
+    near = likelihood.value_and_gradient(at.params | {"gamma": 1 - 1e-9})[1]
+    assert_allclose(likelihood.value_and_gradient(at.params)[1], near, atol=1e-4)
+
+
 @pytest.mark.parametrize("nesting", [{}, NESTED], ids=["linear", "nested"])
 def test_utilities_beyond_the_range_of_floats(nesting, method):
     case = random_case(1)
