@@ -1,5 +1,6 @@
 """The Hessian and the per-path scores, by differences of the analytic gradient and of the paths'
 log-probabilities. Two evaluations per parameter give both, for every solver, to about 1e-8.
+On much data, with the Hessian roughly known, one does.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,8 @@ from glrl_fast.support.arrays import Floats
 STEP = 2e-5  # in each parameter's units
 # The second difference over the first. Its square is about the relative error of the step.
 MOST_BEND = 2e-4
+SHORT_STEP = 2e-4  # in standard errors, for one-sided differences
+MOST_ASYMMETRY = 1e-6  # that they may leave, relative to the Hessian
 
 Evaluate = Callable[[Floats], Evaluation | None]
 
@@ -23,6 +26,41 @@ class Derivatives(NamedTuple):
     per_path: Floats
     # (K,) the third derivative over twice the second: 1/d at a distance d from a pole of V
     steepening: Floats
+
+
+class Guide(NamedTuple):
+    """What a sample has shown of the derivatives."""
+
+    directions: Floats  # (K, K) rows of about one standard error, and about uncorrelated
+    steepening: Floats
+
+
+def differentiate_forward(
+    evaluate: Evaluate, theta: Floats, guide: Guide, centre: Evaluation | None
+) -> Derivatives | None:
+    """One-sided differences, or None as soon as they prove inaccurate.
+
+    Over a standard error, the log-likelihood of much data is all but quadratic. Along the guide's
+    directions the Hessian is near a multiple of I, so inverting it does not magnify its errors.
+    Each entry off its diagonal is measured twice, and the two must agree.
+    """
+    if (centre := centre or evaluate(theta)) is None:
+        return None
+    steps = (theta + SHORT_STEP * guide.directions) - theta  # what the sums will really hold
+    by_gradient, by_path = np.empty(steps.shape), np.empty((len(steps), len(centre.per_path)))
+    for j, step in enumerate(steps):
+        if (result := evaluate(theta + step)) is None:
+            return None
+        by_gradient[j] = result.gradient - centre.gradient
+        by_path[j] = result.per_path - centre.per_path
+        bends = by_gradient[: j + 1] @ steps[: j + 1].T
+        sizes = np.sqrt(np.abs(bends.diagonal()))
+        if not (np.abs(bends - bends.T) <= MOST_ASYMMETRY * np.outer(sizes, sizes)).all():
+            return None
+    back = np.linalg.inv(steps)
+    scores = np.einsum("ij,jn->ni", back, by_path, order="C")
+    hessian = back @ ((bends + bends.T) / 2) @ back.T
+    return Derivatives(hessian, scores, centre.per_path, guide.steepening)
 
 
 def differentiate(

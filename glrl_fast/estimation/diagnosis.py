@@ -7,6 +7,7 @@ import numpy as np
 from glrl_fast.engine.problem import Evaluation
 from glrl_fast.estimation import ladder
 from glrl_fast.estimation.chart import Box
+from glrl_fast.estimation.derivatives import Guide
 from glrl_fast.estimation.objective import Objective
 from glrl_fast.estimation.optimizer import Position, try_position
 from glrl_fast.estimation.starting import natural_box
@@ -27,12 +28,14 @@ class Diagnosis(NamedTuple):
     diverging: Flags
 
 
-def diagnose(objective: Objective, end: Position, box: Box) -> Diagnosis:
+def diagnose(
+    objective: Objective, end: Position, box: Box, guide: Guide | None = None
+) -> Diagnosis:
     units, n = objective.likelihood.units_at(end.theta), len(end.theta)
     centre = None
     if end.per_path is not None:
         centre = Evaluation(end.value, end.gradient, end.per_path, end.solvers)
-    hessian, scores, per_path, steepening = objective.derivatives(end.theta, centre)
+    hessian, scores, per_path, steepening = objective.derivatives(end.theta, centre, guide)
     curvature, slope = -hessian * np.outer(units, units), end.gradient * units
     at_bound = box.blocks(end.theta, slope)
     free = np.flatnonzero(~at_bound)

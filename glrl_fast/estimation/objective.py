@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,12 @@ from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.threads import ThreadCount
 from glrl_fast.engine.solver import typical_size
 from glrl_fast.errors import InfeasibleError
-from glrl_fast.estimation.derivatives import Derivatives, differentiate
+from glrl_fast.estimation.derivatives import (
+    Derivatives,
+    Guide,
+    differentiate,
+    differentiate_forward,
+)
 from glrl_fast.prediction import cycles
 from glrl_fast.specification import preparation
 from glrl_fast.specification.model import Specification
@@ -115,15 +120,13 @@ class Objective:
         except InfeasibleError:
             return None
 
-    def derivatives(self, theta: Floats, centre: Evaluation | None = None) -> Derivatives:
-        likelihood = self.likelihood
-        slopes = differentiate(
-            lambda at: self(at, per_path=True),
-            theta,
-            likelihood.units_at(theta),
-            self.n_steps,
-            centre,
-        )
+    def derivatives(
+        self, theta: Floats, centre: Evaluation | None = None, guide: Guide | None = None
+    ) -> Derivatives:
+        likelihood, evaluate = self.likelihood, partial(self, per_path=True)
+        slopes = None if guide is None else differentiate_forward(evaluate, theta, guide, centre)
+        units = likelihood.units_at(theta)
+        slopes = slopes or differentiate(evaluate, theta, units, self.n_steps, centre)
         if slopes is None:
             raise cycles.no_value_function(likelihood.model, theta, likelihood.solver.usable)
         return slopes

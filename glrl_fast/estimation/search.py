@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from glrl_fast.errors import ConvergenceError, InfeasibleError
-from glrl_fast.estimation import ladder, starting
+from glrl_fast.estimation import ladder, pilot, starting
 from glrl_fast.estimation.chart import Box
+from glrl_fast.estimation.derivatives import Guide
 from glrl_fast.estimation.objective import Objective, Prepared
 from glrl_fast.estimation.optimizer import Climb, Position, Report, maximize, try_position
+from glrl_fast.estimation.quadratic import positive_definite
 from glrl_fast.estimation.record import SAME_MAXIMUM
 from glrl_fast.estimation.solving import FAILURES, Solution, finish
 from glrl_fast.specification.model import SCALES
@@ -21,6 +23,8 @@ from glrl_fast.support.arrays import Floats
 # Squared distances to the top, in standard errors, that do for a simpler model and for a rival.
 RUNG_TOLERANCE = 1e-3
 ROUGH_TOLERANCE = 1e-5
+HOPELESS = 100.0  # in log-likelihood, for weights of 1
+LEAST_CHECKED = 4  # parameters; with fewer, the symmetry of a Hessian says little of its errors
 
 
 class Search:
@@ -34,8 +38,51 @@ class Search:
         self._anchor: Floats | None = None  # where the ladder stood before it freed the scales
         self._simpler: Climb | None = None  # the highest rung
         self._finished: dict[int, Solution] = {}  # by place in `climbs`
+        self._guide: Guide | None = None
+        self._is_pilot = False
 
     def run(self, start: Any, starts: int | None, seed: int) -> Solution:
+        if start is None and starts is None and self._follows_pilot():
+            return self.solution()
+        return self._search(start, starts, seed)
+
+    def _follows_pilot(self) -> bool:
+        """Search a sample, and climb on from each maximum that it has. False, with nothing kept,
+        unless both the sample and the whole determine every parameter.
+        """
+        if (sample := pilot.sampled(self.objective.likelihood)) is None:
+            return False
+        with sample.objective() as objective:
+            search = Search(objective, self.box, self.max_iterations, self.report)
+            search._is_pilot = True
+            try:
+                found = search._search(None, None, 0)
+            except (InfeasibleError, ConvergenceError):
+                return False
+            finally:
+                self.objective.count(objective)
+        if not (found.is_regular and found.diagnosis):
+            return False
+        whole, units = self.objective, self.objective.likelihood.units
+        scale = units / sample.units * np.sqrt(whole.n_steps / objective.n_steps)
+        curvature = positive_definite(found.diagnosis.curvature * np.outer(scale, scale), 0.0)
+        if len(units) >= LEAST_CHECKED:
+            directions = np.linalg.inv(np.linalg.cholesky(curvature / whole.mean_weight)) * units
+            self._guide = Guide(directions, found.diagnosis.steepening)
+        if best := try_position(whole, found.end.theta):
+            self._climb(best, curvature, found.iterations)
+            seen, gap = [found.end.value], SAME_MAXIMUM * objective.mean_weight
+            for rival in search.climbs:
+                if np.abs(np.subtract(seen, rival.end.value)).min() > gap:
+                    seen.append(rival.end.value)
+                    if position := try_position(whole, rival.end.theta):
+                        self._climb(position)
+            if self.solution().is_regular:
+                return True
+        self.climbs, self._finished, self._guide = [], {}, None
+        return False
+
+    def _search(self, start: Any, starts: int | None, seed: int) -> Solution:
         source = None if start is None else self._from_given(start)
         try:
             if source is None or starts is not None or self._given_falls_short():
@@ -79,7 +126,12 @@ class Search:
     def solution(self) -> Solution:
         if (best := self._best()) not in self._finished:
             self._finished[best] = finish(
-                self.objective, self.climbs[best], self.box, self.max_iterations, self.report
+                self.objective,
+                self.climbs[best],
+                self.box,
+                self.max_iterations,
+                self.report,
+                self._guide,
             )
         return self._finished[best]
 
@@ -88,7 +140,7 @@ class Search:
         solution = self.solution()
         if solution.iterations >= self.max_iterations:
             return False
-        if not (solution.is_sound and solution.diagnosis) or solution.diagnosis.unidentified.any():
+        if not solution.is_regular:
             return True
         if ladder.has_one_maximum(self.model) or not ladder.rungs(self.model):
             return False
@@ -141,8 +193,21 @@ class Search:
             self._anchor = self.climbs[-1].end.theta
         if not ladder.has_one_maximum(self.model):
             for theta in self._other_starts(self._anchor):
-                if position := try_position(self.objective, self.box.clip(theta)):
+                position = try_position(self.objective, self.box.clip(theta))
+                if position and not (self._is_pilot and self._is_hopeless(position)):
                     self._climb(position)
+
+    def _is_hopeless(self, start: Position) -> bool:
+        """Whether, at its scales, a start stays far below the first maximum even with twice what a
+        Newton step promises. On long trips a large μG needs logarithms, which are very slow.
+        """
+        first, likelihood = self.climbs[0], self.objective.likelihood
+        if first.outcome != "converged" or first.curvature is None:
+            return False
+        terms = ~np.isin(likelihood.names, SCALES)
+        slope = (start.gradient * likelihood.units)[terms]
+        gain = slope @ np.linalg.solve(first.curvature[np.ix_(terms, terms)], slope)
+        return bool(start.value + gain < first.end.value - HOPELESS * self.objective.mean_weight)
 
     def _other_starts(self, anchor: Floats) -> Iterator[Floats]:
         names = np.array(self.model.names)

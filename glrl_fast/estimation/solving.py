@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from glrl_fast.errors import ConvergenceError, InfeasibleError
 from glrl_fast.estimation.chart import Box
+from glrl_fast.estimation.derivatives import Guide
 from glrl_fast.estimation.diagnosis import Diagnosis, diagnose
 from glrl_fast.estimation.objective import Objective
 from glrl_fast.estimation.optimizer import Climb, Position, Report, maximize
@@ -36,6 +37,11 @@ class Solution(NamedTuple):
             not self.failure and self.diagnosis is not None and not self.diagnosis.diverging.any()
         )
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether it is a maximum at which the data or a bound determine every parameter."""
+        return bool(self.is_sound and self.diagnosis and not self.diagnosis.unidentified.any())
+
 
 def solve(objective: Objective, start: Position, box: Box, max_iterations: int) -> Solution:
     return finish(objective, Climb(start, None, 0, "converged"), box, max_iterations)
@@ -47,6 +53,7 @@ def finish(
     box: Box,
     max_iterations: int,
     report: Report = lambda position: None,
+    guide: Guide | None = None,
 ) -> Solution:
     """Go on from a rough climb until the true Hessian, not only BFGS's, confirms the top."""
     iterations, seconds, diagnosis = climb.iterations, 0.0, None
@@ -59,7 +66,7 @@ def finish(
         if climb.outcome == "edge":
             return Solution(climb.end, iterations, failure, None, seconds)
         try:
-            diagnosis = diagnose(objective, climb.end, box)
+            diagnosis = diagnose(objective, climb.end, box, guide)
         except (InfeasibleError, ConvergenceError) as error:
             failure = FAILURES["edge" if isinstance(error, InfeasibleError) else "inner iteration"]
             return Solution(climb.end, iterations, failure, None, seconds)
