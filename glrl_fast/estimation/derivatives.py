@@ -14,7 +14,7 @@ from glrl_fast.support.arrays import Floats
 STEP = 2e-5  # in each parameter's units
 # The second difference over the first. Its square is about the relative error of the step.
 MOST_BEND = 2e-4
-SHORT_STEP = 2e-4  # in standard errors, for one-sided differences
+SHORT_STEP = 8e-5  # in standard errors, for one-sided differences
 MOST_ASYMMETRY = 1e-6  # that they may leave, relative to the Hessian
 
 Evaluate = Callable[[Floats], Evaluation | None]
