@@ -40,9 +40,9 @@ class Contestant:
             paths = gl.Paths.from_sequences(self.network, variant["sequences"][:n_trips])
         return gl.Model(self.network, *variant["terms"], **variant.get("keywords", {})), paths
 
-    def prepare(self, kind: str) -> list[float]:
+    def prepare(self, kind: str, n_trips: int | None = None) -> list[float]:
         """The value and the gradient, for the two sides to be checked against each other."""
-        model, paths = self._problem(kind, afresh=False)
+        model, paths = self._problem(kind, afresh=False, n_trips=n_trips)
         self.likelihood, theta = model.likelihood(paths, self.threads), self.inputs[kind]["theta"]
         random = np.random.default_rng(0)  # new points each time, so that no cache can answer
         self.points = (theta * random.uniform(0.99, 1.01, len(theta)) for _ in itertools.count())
@@ -57,9 +57,9 @@ class Contestant:
             runs.append(time.perf_counter() - began)
         return statistics.median(runs)
 
-    def fit(self, kind: str = "plain", n_trips: int | None = None) -> dict[str, Any]:
+    def fit(self, kind: str = "plain") -> dict[str, Any]:
         """A whole fit, with its ordering and standard errors."""
-        model, paths = self._problem(kind, afresh=True, n_trips=n_trips)
+        model, paths = self._problem(kind, afresh=True)
         began = time.perf_counter()
         fit = model.fit(paths, threads=self.threads, progress=False)
         seconds = time.perf_counter() - began

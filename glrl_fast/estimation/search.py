@@ -24,6 +24,7 @@ from glrl_fast.support.arrays import Floats
 RUNG_TOLERANCE = 1e-3
 ROUGH_TOLERANCE = 1e-5
 HOPELESS = 100.0  # in log-likelihood, for weights of 1
+MANY_DESTINATIONS = 128
 LEAST_CHECKED = 4  # parameters; with fewer, the symmetry of a Hessian says little of its errors
 
 
@@ -194,12 +195,18 @@ class Search:
         if not ladder.has_one_maximum(self.model):
             for theta in self._other_starts(self._anchor):
                 position = try_position(self.objective, self.box.clip(theta))
-                if position and not (self._is_pilot and self._is_hopeless(position)):
+                if position and not (self._is_slow(position) and self._is_hopeless(position)):
                     self._climb(position)
+
+    def _is_slow(self, start: Position) -> bool:
+        """On long trips a large μG needs logarithms, which take ten times as long."""
+        n_destinations = len(self.objective.likelihood.solver.trips.stop_start) - 1
+        needs_logs = any(name.endswith("in logs") for name in start.solvers)
+        return self._is_pilot or (needs_logs and n_destinations >= MANY_DESTINATIONS)
 
     def _is_hopeless(self, start: Position) -> bool:
         """Whether, at its scales, a start stays far below the first maximum even with twice what a
-        Newton step promises. On long trips a large μG needs logarithms, which are very slow.
+        Newton step promises.
         """
         first, likelihood = self.climbs[0], self.objective.likelihood
         if first.outcome != "converged" or first.curvature is None:

@@ -80,15 +80,32 @@ def test_a_term_that_the_sample_lacks_leads_to_the_plain_search(town, counted, m
     assert fit.params.equals(model.fit(paths).params)
 
 
-def test_another_start_is_climbed_unless_it_is_hopeless(town, monkeypatch):
-    allow_pilot(monkeypatch)
-    climbed, climb = [], search.Search._climb
+@pytest.fixture
+def climbed(monkeypatch):
+    """The last parameter of each start that is climbed."""
+    values, climb = [], search.Search._climb
 
     def noting(self, start, *arguments):
-        climbed.append(start.theta[-1])
+        values.append(start.theta[-1])
         climb(self, start, *arguments)
 
     monkeypatch.setattr(search.Search, "_climb", noting)
+    return values
+
+
+def test_a_hopeless_start_that_needs_logarithms_is_left_on_many_destinations(climbed, monkeypatch):
+    steep = workloads.on_network(networks.grid(20), 128, 8)
+    steep = replace(steep, coefficients={"cost": -1.0, "constant": -3.0, "green": 3.0})
+    model = steep.model(mu_g="estimate")
+    fit = model.fit(steep.paths)
+    assert 8.0 not in climbed
+    monkeypatch.setattr(search, "MANY_DESTINATIONS", 129)
+    assert model.fit(steep.paths).loglik == pytest.approx(fit.loglik, abs=1e-6)
+    assert 8.0 in climbed
+
+
+def test_a_pilot_climbs_another_start_unless_it_is_hopeless(town, climbed, monkeypatch):
+    allow_pilot(monkeypatch)
     model = town.model(mu_g="estimate")
     model.fit(town.paths)
     assert 8.0 not in climbed
