@@ -8,6 +8,7 @@ import numpy as np
 from glrl_fast.engine.problem import Evaluation, Point, Problem, Trips
 from glrl_fast.engine.reachability import Journeys
 from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.runtime.threads import run
 from glrl_fast.engine.topology import GAP
 from glrl_fast.engine.values import ValueSource
 from glrl_fast.support.arrays import Flags, Floats, owners, take_runs
@@ -34,10 +35,13 @@ class Solver(ABC):
         auxiliary = [typical_size(row[trips.link]) or 1.0 for row in problem.auxiliary_columns]
         self.typical_sizes = np.append(np.empty(len(trips.attributes)), auxiliary)
         steps = trips.link, trips.turn, owners(trips.start)
-        for j, attribute in enumerate(trips.attributes):  # one at a time, as there are many steps
-            along = trips.tabulate(attribute, *steps)
+
+        def add_up(j: int, _: int) -> None:  # few at a time, as there are many steps
+            along = trips.tabulate(trips.attributes[j], *steps)
             self.path_attributes[j] = np.add.reduceat(along, trips.start[:-1])
             self.typical_sizes[j] = typical_size(along)
+
+        run(add_up, len(trips.attributes), min(threads, 4) if len(trips.link) > 10**6 else 1)
 
     @classmethod
     def obstacle(cls, problem: Problem, trips: Trips) -> str | None:
