@@ -58,13 +58,18 @@ def discounted(data: Path, threads: int, commit: str, kept: Path) -> Rows:
 
 
 def whole_fit(data: Path, threads: int, commit: str, kept: Path) -> Rows:
-    """With preparing and standard errors. Ours is fitted twice, as its checks have kernels too."""
+    """With preparing and standard errors. Ours is fitted twice, as its checks have kernels too.
+
+    Then each side writes its fit's report.
+    """
     with against.both_sides(commit, kept) as (our_side, their_side):
         for side in (our_side, their_side):
             side.ask("load", str(fit_inputs(data, kept)), threads)
             side.ask("prepare", "local", WARM_UP_TRIPS)
         our_side.ask("fit", "local")
         theirs, ours = their_side.ask("fit", "local"), our_side.ask("fit", "local")
+        our_side.ask("report", WARM_UP_TRIPS)
+        our_report, their_report = (side.ask("report") for side in (our_side, their_side))
     seconds = ours["seconds"]
     details: dict[str, Any] = {"our_seconds": seconds, "their_seconds": theirs["seconds"]}
     name = f"City, fit with errors: {commit} / this"
@@ -73,3 +78,6 @@ def whole_fit(data: Path, threads: int, commit: str, kept: Path) -> Rows:
     for kind in ("errors", "robust_errors"):
         gap = float(np.abs(np.divide(ours[kind], theirs[kind]) - 1).max())
         yield row(f"City, {kind.replace('_', ' ')}: difference in millionths", 1e6 * gap, most=1)
+    details = {"our_seconds": our_report, "their_seconds": their_report}
+    name = f"City, the fit's report: {commit} / this"
+    yield row(name, their_report / our_report, least=10, **details)

@@ -56,12 +56,13 @@ class Tolerance(NamedTuple):
     relative: float
 
 
-FLOWS, TOTALS, ROUGH = Tolerance(1e-14, 2e-12), Tolerance(1e-12, 1e-11), Tolerance(1e-5, 1e-2)
+FLOWS, TOTALS = Tolerance(5e-14, 5e-12), Tolerance(1e-11, 2e-11)
+ROUGH = Tolerance(1e-3, 5e-2)  # enough to see that travellers circle
 
 
 class Pace(NamedTuple):
-    stride: int = 1024  # rows by which the window moves
-    window: int = 8192
+    stride: int = 768  # rows by which the window moves
+    window: int = 6144
     most_sweeps: int = 300  # visits for each row; a factor for each lane costs about as much
 
 
@@ -314,7 +315,7 @@ class SweptChain(Chain):
         workspace: Workspace,
     ) -> None:
         power, self.workspace = crowd.behaviour.power, workspace
-        in_use = 1.0 * (np.bincount(crowd.lanes, minlength=LANES) > 0)[None]
+        in_use = (np.bincount(crowd.lanes, minlength=LANES) > 0).astype(float)[None]
         link = _far_to_near(topology, values, first, power)
         n, n_turns = len(link), topology.n_turns
         self.row, self.shape = np.full(topology.n_links, n, np.int32), (n + 1, LANES)

@@ -83,6 +83,20 @@ def test_sweeps_give_way_when_they_cannot_vouch(grid, name, value, monkeypatch):
     pd.testing.assert_frame_equal(skims, choice.skims(near, SKIMS), rtol=1e-9)
 
 
+def test_circling_is_found_on_a_large_network(grid):
+    """A street whose two directions attract those who are already on it."""
+    network, demand = grid
+    demand, topology = demand.head(3), network._topology
+    busy = choice_on(network, None).flows(demand).to_numpy().argmax()
+    ends = [topology.tail[busy], topology.head[busy]]
+    network = network.assign(park=np.isin(topology.tail, ends) & np.isin(topology.head, ends))
+    for call in ("flows", "skims"):
+        with pytest.warns(gl.GlrlWarning, match="keep circling"):
+            getattr(choice_on(network, "52 * park * uturn"), call)(demand)
+        with pytest.raises(gl.InfeasibleError, match="keep circling"):
+            getattr(choice_on(network, "200 * park * uturn"), call)(demand)
+
+
 @pytest.mark.parametrize("local", [None, "green"])
 def test_threads_change_nothing(grid, local):
     one, three = (predict(choice_on(grid[0], local, threads=n), grid[1]) for n in (1, 3))
