@@ -44,7 +44,7 @@ from glrl_fast.support.arrays import Flags, Floats, Ints
 MARGIN = 40.0  # in log y: links this much farther than every origin are left out
 LOST = 5e-10  # the share of a lane's travellers that may fail to arrive
 FEW_ROWS = 1000  # up to here no flow is too small to follow, so that every trap is found
-BAND = 0.75  # in log z
+BAND = 0.5  # in log z
 GROUP = 8  # rows whose flags are read as one word
 AHEAD = 8  # rows, for prefetching
 
@@ -404,9 +404,15 @@ def _far_to_near(topology: Topology, values: Values, first: Departures, power: f
     _rank(values, floor - MARGIN / power, nearness)
     nearness = nearness[values.row]
     links = np.flatnonzero(~np.isnan(nearness))
+    # By its middle, a link across the way lies between those before and after it.
+    at_node, ahead = np.full(topology.n_nodes, -np.inf), nearness[links]
+    np.maximum.at(at_node, topology.head[links], ahead)
+    at_node[topology.closed] = -np.inf
+    behind = at_node[topology.tail[links]]
+    middle = ahead + 0.5 * np.where(behind > -np.inf, behind - ahead, -2.0)
     # Among links that are about as near, those with equal numbers of turns go together. The
     # processor then foresees the lengths of their loops.
-    band = np.floor(nearness[links] / BAND)
+    band = np.floor(middle / BAND)
     return links[np.argsort(band * 256 + topology.derived(_degrees)[links])]
 
 
