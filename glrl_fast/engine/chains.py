@@ -30,7 +30,8 @@ class Chain(ABC):
     """Its tables have a row for each link, and a column for each lane or for each stage of a prism.
 
     `flows` comes first, since it finds out whether travellers arrive. Nobody goes on from a row
-    that is `blocked`. A table that is passed in may be overwritten.
+    that is `blocked`. A table that is passed in may be overwritten, and a source or a reward
+    lasts until the next one is made.
     """
 
     row: Ints  # (links,)

@@ -345,6 +345,16 @@ class SweptChain(Chain):
     def cells(self, first: Departures) -> Ints:
         return first.cells(self.row)
 
+    def source(self, first: Departures, counts: Floats) -> Floats:
+        (source := self.workspace.table("source", *self.shape)).fill(0.0)
+        np.add.at(source.ravel(), self.cells(first), first.flows(counts))
+        return source
+
+    def _reward(self) -> Floats:
+        reward = self.workspace.table("reward", *self.shape)
+        reward[-1] = 0.0
+        return reward
+
     def _solve(
         self, known: Floats, step: int, size: Floats, tolerance: Tolerance, blocked: Flags | None
     ) -> Floats:
@@ -385,11 +395,11 @@ class SweptChain(Chain):
         return self._solve(reward, -1, np.full(LANES, size), TOTALS, blocked)
 
     def expected(self, by_turn: Floats) -> Floats:
-        _expect(self.graph, np.array(by_turn, float), out := np.zeros(self.shape))
+        _expect(self.graph, np.array(by_turn, float), out := self._reward())
         return out
 
     def surplus(self) -> Floats:
-        _surplus(self.graph, out := np.zeros(self.shape))
+        _surplus(self.graph, out := self._reward())
         return out
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from glrl_fast.engine.design import Utility
 from glrl_fast.engine.observations import Stops
 from glrl_fast.engine.problem import Point, Problem
+from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.topology import Topology
 from glrl_fast.support.arrays import Flags, Floats, Ints
 
@@ -31,13 +32,17 @@ class BlockValues(ABC):
     def block(self, stops: Stops, max_links: int, in_logs: bool) -> Values | None:
         """max_links is 0 for no limit. None if it must be done in logs."""
 
-    def global_flows(self, cells: Ints, departing: Floats, values: Values) -> Floats | None:
+    def global_flows(
+        self, cells: Ints, departing: Floats, values: Values, workspace: Workspace
+    ) -> Floats | None:
         """A short cut, if there is one, to the flows (rows, LANES) of those who have the global
         probabilities and depart from these cells of z.
         """
         return None
 
-    def global_totals(self, by_turn: Floats, cells: Ints, values: Values) -> Floats | None:
+    def global_totals(
+        self, by_turn: Floats, cells: Ints, values: Values, workspace: Workspace
+    ) -> Floats | None:
         """Likewise, to the expected total of an attribute over the turns that follow the cells."""
         return None
 

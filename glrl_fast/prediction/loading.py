@@ -178,7 +178,7 @@ class Loader:
         values = block.values
         cells = np.concatenate([first.cells(values.row) for _, first in loads])
         departing = np.concatenate([first.flows(load.crowd.counts) for load, first in loads])
-        flows = block.functions.global_flows(cells, departing, values)
+        flows = block.functions.global_flows(cells, departing, values, block.workspace)
         if flows is None or _circle(flows, cells % LANES, departing):
             return None
         return np.einsum("ij->i", flows)[values.row]

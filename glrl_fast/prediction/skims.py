@@ -102,9 +102,10 @@ def _skim(loader: Loader, block: Block, load: Load, parts: list[Part], n_columns
     def take_short_cut() -> bool:
         cells = first.cells(block.values.row)
         for part in parts:
-            if (
-                onward := block.functions.global_totals(part.on_turns, cells, block.values)
-            ) is None:
+            onward = block.functions.global_totals(
+                part.on_turns, cells, block.values, block.workspace
+            )
+            if onward is None:
                 return False
             add(part, first, onward, slice(None))
         return loader.global_flows(block, [(load, first)]) is not None  # nobody circles

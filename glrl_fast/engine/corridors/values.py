@@ -72,7 +72,9 @@ class _Block(BlockValues):
         log_z[inner.stop :], row[row < 0] = -math.inf, len(log_z) - 1  # an end serves the others
         return Values(log_z.reshape(1, -1), row, True, -math.inf, size)
 
-    def global_flows(self, cells: Ints, departing: Floats, values: Values) -> Floats:
+    def global_flows(
+        self, cells: Ints, departing: Floats, values: Values, workspace: Workspace
+    ) -> Floats:
         first = np.bincount(cells, departing, values.z.shape[1]).reshape(-1, LANES)
         travellers = first.sum(axis=0)
         self.solved.carry(

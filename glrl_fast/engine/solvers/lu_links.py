@@ -67,7 +67,8 @@ class FactoredValues(ValueFunctions):
         factor, row = self.factor(in_logs), self.structure.position
         if not factor.exists:
             return None
-        z = np.full((1, self.structure.n * LANES), -np.inf if in_logs else 0.0)
+        z = Workspace(1).table("z", 1, self.structure.n * LANES)  # rows on whole cache lines
+        z.fill(-np.inf if in_logs else 0.0)
         z[0, row[stops.link] * LANES + stops.lane] = 0.0 if in_logs else 1.0
         route = sweeps.plan_route(self.structure, stops.block_start, row[stops.link], stops.lane)
         _solve_from(
@@ -80,27 +81,32 @@ class FactoredValues(ValueFunctions):
         )
         return plain_values(z, row, in_logs, factor.underflow_error)
 
-    def global_flows(self, cells: Ints, departing: Floats, values: Values) -> Floats:
+    def global_flows(
+        self, cells: Ints, departing: Floats, values: Values, workspace: Workspace
+    ) -> Floats:
         """f = z·(I − M)⁻ᵀ (departures / z)"""
         factor, z = self.factor(values.in_logs), values.z[0]
         cells, departing = cells[departing > 0], departing[departing > 0]
+        x = workspace.buffer("source", len(z))
+        x.fill(-np.inf if factor.in_logs else 0.0)
         with np.errstate(all="ignore"):
             if factor.in_logs:
-                x = np.full(len(z), -np.inf)
                 np.logaddexp.at(x, cells, np.log(departing) - z[cells])
             else:
-                x = np.bincount(cells, departing / z[cells], len(z)).astype(float, copy=False)
+                np.add.at(x, cells, departing / z[cells])
             sweeps.solve(self.structure, factor, x, transposed=True)
             flows = np.exp(x + z) if factor.in_logs else np.multiply(x, z, out=x)
         if not flows.max() < np.inf:
             raise travel.Uncertain
         return flows.reshape(-1, LANES)
 
-    def global_totals(self, by_turn: Floats, cells: Ints, values: Values) -> Floats | None:
+    def global_totals(
+        self, by_turn: Floats, cells: Ints, values: Values, workspace: Workspace
+    ) -> Floats | None:
         """x = (I − M)⁻¹ ((M ∘ by_turn) z) / z"""
         if values.in_logs:
             return None
-        topology, z, x = self.topology, values.z[0], np.empty_like(values.z[0])
+        topology, z, x = self.topology, values.z[0], workspace.buffer("source", values.z.size)
         weights = turn_weights(topology, self.utility, False, np.empty(topology.n_turns))
         turns = Turns(topology.turn_start, topology.turn_to, weights * by_turn)
         _multiply(turns, values.row, z, x)
