@@ -187,10 +187,6 @@ def run(case: Case, data: Path | None, starts: int = 20) -> dict[str, Any]:
     }
 
 
-def _only_gamma_at_one(messages: list[str]) -> bool:
-    return len(messages) == 1 and messages[0].startswith("At a bound: 'gamma'.")
-
-
 def summary(results: list[dict[str, Any]]) -> pd.DataFrame:
     """Counts of specifications, by site."""
     table = pd.DataFrame(results)
@@ -203,7 +199,6 @@ def summary(results: list[dict[str, Any]]) -> pd.DataFrame:
         "lower, silent": ~is_best & ~warns,
         "correct": table["is_correct"],
         "correct, warns": table["is_correct"] & warns,
-        "only of gamma = 1": table["is_correct"] & table["warnings"].map(_only_gamma_at_one),
     }
     by_site = pd.DataFrame(counts).groupby(table["site"], sort=False).sum()
     return pd.concat([by_site, by_site.sum().to_frame("all").T])

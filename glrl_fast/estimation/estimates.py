@@ -1,7 +1,7 @@
 """The result of estimation, as plain data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -38,8 +38,18 @@ class Estimates:
         return not (self.diagnostics.failure or self.diagnostics.diverging)
 
     @property
+    def is_undiscounted(self) -> bool:
+        """Whether γ was estimated at 1, which is a finding about the travellers and no fault."""
+        return "gamma" in self.diagnostics.at_bound and self.params["gamma"] == 1.0
+
+    @property
     def warnings(self) -> list[str]:
-        messages = self.diagnostics.warnings()
+        bounded = [
+            name
+            for name in self.diagnostics.at_bound
+            if not self.is_undiscounted or name != "gamma"
+        ]
+        messages = replace(self.diagnostics, at_bound=bounded).warnings()
         robust, hessian = (self._covariance(kind).diagonal() for kind in ("robust", "hessian"))
         lacking = list(compress(self.model.names, np.isnan(robust) & ~np.isnan(hessian)))
         narrow = list(compress(self.model.names, 25 * robust < hessian * self.data.mean_weight))

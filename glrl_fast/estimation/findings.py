@@ -34,9 +34,7 @@ def findings(
     if solution.failure and not _is_at_edge(objective, solution):
         return []
     messages = []
-    # The likelihood of unseen links also counts which links were seen, and the null model's not.
-    is_comparable = not isinstance(objective.likelihood.model.unseen, dict)
-    if is_comparable and end.value < null_loglik - CLEAR_GAIN * objective.mean_weight:
+    if end.value < null_loglik - CLEAR_GAIN * objective.mean_weight:
         messages.append(
             f"The fit is worse than the null model, in which every option is equally likely: its "
             f"log-likelihood is {end.value:,.1f} against {null_loglik:,.1f}. Do not use it. Mend "

@@ -80,6 +80,8 @@ def table_note(fit: Estimates, kind: str, by: str | None, level: float) -> str:
     errors = {"robust": "Robust", "hessian": "Hessian", "cluster": f"Clustered (by {by})"}[kind]
     scales = [name for name in fit.params.index if fit.model.group_of(name) == "scale"]
     against = f" t and p test {' and '.join(scales)} against 1." * bool(scales)
+    if fit.is_undiscounted:
+        against += "\ngamma ended at 1: it has no error, and the others' errors take it as fixed."
     return f"{errors} standard errors; {100 * level:g}% intervals.{against}"
 
 

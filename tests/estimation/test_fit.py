@@ -149,11 +149,11 @@ def test_bounds():
 def test_gamma_may_end_at_one():
     truth = district_model(gamma=1.0).at(generated.TRUE_PARAMS)
     demand = generated.district_demand(district_model().network, 200, 10)
-    with pytest.warns(gl.GlrlWarning, match="At a bound: 'gamma'"):
-        fits = [
-            district_model(gamma="estimate").fit(truth.simulate(demand, seed)) for seed in range(4)
-        ]
-    assert all(fit.converged for fit in fits)
+    fits = [district_model(gamma="estimate").fit(truth.simulate(demand, seed)) for seed in range(4)]
+    assert all(fit.converged and not fit.warnings for fit in fits)
+    at_one = [fit.params["gamma"] == 1 for fit in fits]
+    assert any(at_one)
+    assert ["gamma ended at 1" in fit.summary() for fit in fits] == at_one
     assert all(np.isnan(fit.std_errors()["gamma"]) == (fit.params["gamma"] == 1) for fit in fits)
 
 

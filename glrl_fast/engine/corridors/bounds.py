@@ -21,6 +21,7 @@ from glrl_fast.engine.topology import Topology
 from glrl_fast.support.arrays import Floats, Ints
 
 MOST_SWEEPS = 1000
+PARALLEL_TURNS = 100_000
 LOWEST_FLOOR = 1e-100  # leaves the links that lead only there within the range of ratios
 
 
@@ -106,7 +107,8 @@ class SharedFactor:
         self.structure = topology.derived(LinkSystem).structure
         self.everywhere = topology.derived(_by_position)
         weights = np.exp(setting.shared_utility[:-1]) * streets.usable[streets.turn_to]
-        self.factor: Factor = factorize(self.structure, weights, False, workspace)
+        n_threads = workspace.threads if topology.n_turns > PARALLEL_TURNS else 1
+        self.factor: Factor = factorize(self.structure, weights, False, workspace, n_threads)
 
     def bound(self, stops: Cells, links: Ints, desk: Desk) -> Bound | None:
         """It holds only on these links. None if the factor is out of the range of floats."""

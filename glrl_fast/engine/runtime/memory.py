@@ -1,6 +1,7 @@
 """Buffers that last from one evaluation to the next, and the check that they will fit."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Workspace:
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self.warm_start: Floats | None = None  # the discounted model's last solution
+        self.warm_start: Any = None  # what a solver keeps of its last solution; it has a copy()
         self._buffers: dict[Hashable, Floats] = {}
 
     def buffer(self, name: Hashable, size: int) -> Floats:

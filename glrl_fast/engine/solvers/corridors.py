@@ -4,7 +4,7 @@
 """
 
 import math
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -127,7 +127,7 @@ class Corridors(Solver):
         beta, mu, mu_g, gamma, _ = point
         parts, nesting, power = self.ground.parts, self.problem.auxiliary_columns, gamma * mu / mu_g
         if workspace.warm_start is None:
-            workspace.warm_start = cast(Any, {})
+            workspace.warm_start = {}
         with np.errstate(all="ignore"):
             setting = Setting(self.ground, nesting, point)
             tastes = Tastes(

@@ -290,12 +290,18 @@ def blank_factor(structure: Structure, in_logs: bool, workspace: Workspace) -> F
     return Factor(workspace.buffer("factor", structure.factor_length), in_logs, health)
 
 
-def factorize(structure: Structure, values: Floats, in_logs: bool, workspace: Workspace) -> Factor:
-    """Factor I − N on this thread, given N's entries. The result lives in `workspace`."""
-    factor, abandon = blank_factor(structure, in_logs, workspace), threads.abandon_flag()
+def factorize(
+    structure: Structure, values: Floats, in_logs: bool, workspace: Workspace, n_threads: int = 1
+) -> Factor:
+    """Factor I − N, given N's entries. The result lives in `workspace`."""
+    factor, queue = blank_factor(structure, in_logs, workspace), np.zeros(2, np.int64)
     work = workspace.buffer("fronts", structure.work_length)
-    crew = Crew(np.zeros(2, np.int64), abandon, work, workspace.buffer("block", 2 * LANES * LANES))
-    _factorize(structure.tree, values, crew, factor)
-    if abandon[0]:
-        raise threads.Abandoned
+
+    def join(task: int, worker: int) -> None:
+        scratch = workspace.buffer(("block", task), 2 * LANES * LANES)
+        _factorize(
+            structure.tree, values, Crew(queue, threads.abandon_flag(), work, scratch), factor
+        )
+
+    threads.run(join, n_threads, n_threads)
     return factor
