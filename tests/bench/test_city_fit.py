@@ -26,6 +26,7 @@ def test_the_discounted_study_has_its_size_and_agrees_with_itself(tmp_path):
 
 
 def test_the_fit_study_agrees_with_itself(tmp_path):
-    speed, *errors = city_fit.whole_fit(tmp_path, 1, str(ROOT), tmp_path)
-    assert speed["value"] == speed["their_seconds"] / speed["our_seconds"]
+    speed, *errors, report = city_fit.whole_fit(tmp_path, 1, str(ROOT), tmp_path)
+    for row in (speed, report):
+        assert row["value"] == row["their_seconds"] / row["our_seconds"]
     assert [speed["difference_in_std_errors"], *(row["value"] for row in errors)] == [0, 0, 0]
