@@ -35,6 +35,7 @@ WIDEST_SLACK = 1e-3
 NOTHING = 1e-100  # an error for which a corridor is the whole ball
 RUN = 128  # rows whose order hardly matters to a sweep
 MOST_KEPT = 2**25  # floats, of the last solutions on a small network
+MOST_SURVEYED = 2**27  # floats in single precision, of the last surveys
 
 
 class Corridor(NamedTuple):
@@ -105,6 +106,7 @@ class Search:
         self.setting, self.kept = shared.setting, shared.kept
         self.survey_desk, self.corridor_desk = desks
         self.margin = MARGIN * self.setting.widest + 2.0 * max(map(self._drag, task.blocks))
+        self._may_recall = True  # the last evaluation's ball and values, until it proves too small
         self._survey: tuple[Equations, Bound] | None = None
 
     def run(self) -> None:
@@ -158,7 +160,7 @@ class Search:
             solved, errors = self._try(block, corridor, bound, wanted)
             if errors.fallen > 1 / 3 and self.margin < math.inf:
                 self.margin = 2.0 * self.margin + 1.0 if self.margin < 1e6 else math.inf
-                self._survey = None
+                self._survey, self._may_recall = None, False
             elif sum(errors) > 1.0 and wanted > NOTHING:
                 wanted = max(wanted * min(0.1 / sum(errors), wanted / limit), NOTHING)
             else:  # also where it is the whole network, and only rounding is left
@@ -171,8 +173,11 @@ class Search:
     def survey(self) -> tuple[Equations, Bound]:
         if self._survey is None:
             setting, task, desk = self.setting, self.task, self.survey_desk
-            margin = self.margin + 0.75 * self.shared.excess
-            inner = setting.ball(task.cases, task.observed, margin, task.first_links, desk.room)
+            key = task.blocks[0].number, "survey", self.shared.excess < math.inf
+            inner, start = self.kept.pop(key, (None, None)) if self._may_recall else (None, None)
+            if inner is None:
+                margin = self.margin + 0.75 * self.shared.excess
+                inner = setting.ball(task.cases, task.observed, margin, task.first_links, desk.room)
             survey = setting.equations(inner, task.cases, desk)
             region, value, is_entrance = (
                 survey.region,
@@ -181,7 +186,11 @@ class Search:
             )
             survey.pattern = setting.ground.small and find_pattern(region)
             slack = SURVEY_SLACK * min(survey.sheet.spread.min(), 1.0) / self.shared.most_passes
-            survey.solve(slack, has_start=False)
+            if start is not None:
+                value[survey.inner] = start
+            survey.solve(slack, has_start=start is not None)
+            if not survey.is_separable and (key[0] + 1) * value.size <= MOST_SURVEYED:
+                self.kept[key] = inner, value[survey.inner].astype(np.float32)
             if not value.max() < math.inf:
                 raise InfeasibleError  # even the logarithms overflowed
             regions.mark_entrances(setting.streets, region, is_entrance)

@@ -101,6 +101,7 @@ def test_corridors_serve_again_nearby(grid, kind, regions, monkeypatch):
     narrow, whole, point = both(*grid, kind, monkeypatch)
     narrow.value(point)
     monkeypatch.setattr(search.Search, "_trace", None)
+    monkeypatch.setattr(setting.Setting, "ball", None)
     regions["survey"].clear()
     agree(narrow, whole, point | {"cost": -4.01})
     assert bool(regions["survey"]) == (kind == "nested")  # link size has the shared factor
