@@ -14,7 +14,7 @@ def _deal(keys: Ints, next_place: Ints, order_out: Ints) -> None:
 
 
 def counting_sort(keys: Ints) -> tuple[Ints, Ints]:
-    """(the stable order of keys below 2¹⁶, where each run of equal keys starts in it)."""
+    """(the stable order of small keys ≥ 0, where each run of equal keys starts in it)."""
     start, order = starts_of(np.bincount(keys)), np.empty(len(keys), np.int64)
-    _deal(keys.astype(np.uint16, copy=False), start.copy(), order)
+    _deal(keys.astype(np.uint32, copy=False), start.copy(), order)
     return order, np.unique(start)

@@ -36,6 +36,7 @@ from glrl_fast.engine.runtime.simd import (
     swap_underflow_mode,
     total,
 )
+from glrl_fast.engine.sorting import counting_sort
 from glrl_fast.engine.topology import Topology
 from glrl_fast.engine.travel import UNLIMITED, Crowd, Departures
 from glrl_fast.engine.values import Values
@@ -44,9 +45,9 @@ from glrl_fast.support.arrays import Flags, Floats, Ints
 MARGIN = 40.0  # in log y: links this much farther than every origin are left out
 LOST = 5e-10  # the share of a lane's travellers that may fail to arrive
 FEW_ROWS = 1000  # up to here no flow is too small to follow, so that every trap is found
-BAND = 0.5  # in log z
+BAND, MOST_BANDS = 0.5, 2**13  # in log z
 GROUP = 8  # rows whose flags are read as one word
-AHEAD = 8  # rows, for prefetching
+AHEAD, EDGES_AHEAD = 8, 16  # rows and edges, for prefetching
 
 
 class Tolerance(NamedTuple):
@@ -130,6 +131,12 @@ class Scratch(NamedTuple):
 
 
 @inlined
+def _fetch_row(table: Floats, row: int) -> None:
+    prefetch(at(table, 0), np.int64(row) * LANES)
+    prefetch(at(table, 0), np.int64(row) * LANES + HALF)
+
+
+@inlined
 def _y(worth: Worth, link: int) -> Value:
     y = read(worth.values.z, worth.values.row[link])
     if worth.values.in_logs:
@@ -149,6 +156,19 @@ def _rank(values: Values, floor: Floats, nearness_out: Floats) -> None:
         nearness_out[row] = total(if_greater(log_z, read(floor, 0), log_z, zero)) / count
 
 
+@inlined
+def _fetch_turns(turns: Turns, graph: Graph, row: int) -> None:
+    """For the rows ahead. Each stage reads what the one before it fetched some rows ago."""
+    last, start, entered = len(graph.link) - 1, at(turns.start, 0), at(turns.entered, 0)
+    prefetch(start, graph.link[min(row + 3 * AHEAD, last)])
+    first = start[graph.link[min(row + 2 * AHEAD, last)]]
+    prefetch(entered, first)
+    prefetch(at(turns.weight, 0), first)
+    link = graph.link[min(row + AHEAD, last)]
+    for turn in range(start[link], start[link + 1]):
+        _fetch_row(graph.y, at(graph.row, 0)[entered[turn]])
+
+
 @kernel
 def _build(turns: Turns, worth: Worth, may_stop: Flags, doubt: float, out: Graph) -> bool:
     """Fill in all but `link` and `row`. Where `may_stop`, `inverse` holds b to begin with.
@@ -159,12 +179,11 @@ def _build(turns: Turns, worth: Worth, may_stop: Flags, doubt: float, out: Graph
     mode, n, zero = swap_underflow_mode(FLUSH_TO_ZERO), len(out.link), splat(0.0)
     onward, backward, count, unsure = out.onward, out.backward, 0, zero
     for row in range(n):
-        cell = np.int64(worth.values.row[out.link[min(row + AHEAD, n - 1)]]) * LANES
-        prefetch(at(worth.values.z, 0), cell)
-        prefetch(at(worth.values.z, 0), cell + HALF)
+        prefetch(at(worth.values.row, 0), out.link[min(row + 2 * AHEAD, n - 1)])
+        _fetch_row(worth.values.z, worth.values.row[out.link[min(row + AHEAD, n - 1)]])
         write(out.y, row, _y(worth, out.link[row]))
     for row in range(n):
-        prefetch(at(turns.weight, 0), turns.start[out.link[min(row + AHEAD, n - 1)]])
+        _fetch_turns(turns, out, row)
         link, weights, worths = out.link[row], 0.0, zero
         sums = read(out.inverse, row) if may_stop[row] else zero
         for turn in range(turns.start[link], turns.start[link + 1]):
@@ -198,10 +217,11 @@ def _build(turns: Turns, worth: Worth, may_stop: Flags, doubt: float, out: Graph
 
 
 @inlined
-def _gathered(edges: Edges, t: Floats, row: int) -> Value:
+def _gathered(edges: Edges, t: Floats, row: int, step: int) -> Value:
     start, other, weight = at(edges.start, row), at(edges.other, 0), at(edges.weight, 0)
     sums = splat(0.0)
     for edge in range(start[0], start[1]):
+        _fetch_row(t, other[edge + step * EDGES_AHEAD])
         sums = fma(splat(weight[edge]), read(t, other[edge]), sums)
     return sums
 
@@ -217,7 +237,7 @@ def _sweep(system: System, scratch: Scratch, begin: int, end: int, step: int) ->
         row = GROUP * group + (0 if step > 0 else GROUP - 1)
         for _ in range(GROUP):
             if is_due[row] != 0:
-                new = read(scratch.gain, row) * _gathered(system.reads, scratch.t, row)
+                new = read(scratch.gain, row) * _gathered(system.reads, scratch.t, row, step)
                 if has_known[row] != 0:
                     new = new + read(scratch.known, row)
                 allowed = fma(splat(system.relative), magnitude(new), splat(least[row]))
@@ -257,7 +277,7 @@ def _settle(system: System, scratch: Scratch, step: int, pace: Pace, abandon: Fl
             count += _sweep(system, scratch, high - step, low - step, -step)
         visits += count
     for row in range(n):
-        sums = _gathered(system.reads, scratch.t, row)
+        sums = _gathered(system.reads, scratch.t, row, 1)
         write(system.known, row, fma(read(system.left, row), sums, read(system.known, row)))
     swap_underflow_mode(mode)
     return count == 0
@@ -323,7 +343,8 @@ class SweptChain(Chain):
 
         def edges(name: str) -> Edges:
             weight = workspace.buffer((name, "weights"), n_turns)
-            return Edges(np.zeros(n + 2, np.int32), np.empty(n_turns, np.int32), weight)
+            other = np.empty(n_turns + 2 * EDGES_AHEAD, np.int32)  # a prefetch may aim anywhere
+            return Edges(np.zeros(n + 2, np.int32), other[EDGES_AHEAD:], weight)
 
         y, inverse = workspace.table("y", *self.shape), workspace.table("inverse", *self.shape)
         turn = np.empty(n_turns, np.int32)
@@ -422,10 +443,11 @@ def _far_to_near(topology: Topology, values: Values, first: Departures, power: f
     middle = ahead + 0.5 * np.where(behind > -np.inf, behind - ahead, -2.0)
     # Among links that are about as near, those with equal numbers of turns go together. The
     # processor then foresees the lengths of their loops.
-    band = np.floor(middle / BAND)
-    return links[np.argsort(band * 256 + topology.derived(_degrees)[links])]
+    middle -= middle.min(initial=np.inf)
+    band = (middle / max(BAND, middle.max(initial=0.0) / MOST_BANDS)).astype(np.int64)
+    return links[counting_sort(band * 64 + topology.derived(_degrees)[links])[0]]
 
 
 def _degrees(topology: Topology) -> Ints:
     into = np.bincount(topology.turn_to, minlength=topology.n_links)
-    return 16 * np.minimum(into, 15) + np.minimum(np.diff(topology.turn_start), 15)
+    return 8 * np.minimum(into, 7) + np.minimum(np.diff(topology.turn_start), 7)

@@ -90,13 +90,17 @@ def figure(
     """A <figure>. Without a `size` it is a map, as high as its shape asks."""
     # Without pyplot, no window opens and no notebook shows the figure.
     figures = require("matplotlib.figure", "plot", "Drawing them")
-    canvas = figures.Figure(size, layout="constrained" if size else "compressed")
+    canvas = figures.Figure(
+        size, 160, facecolor="white", layout="constrained" if size else "compressed"
+    )
     draw(ax := canvas.add_subplot())
     if size is None:
         shape = ax.get_aspect() * np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
         canvas.set_size_inches(_PAGE_WIDTH, np.clip(0.9 * _PAGE_WIDTH * shape, *_MAP_HEIGHTS))
-    png = io.BytesIO()
-    canvas.savefig(png, format="png", dpi=160, facecolor="white", metadata={"Software": None})
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    png, agg = io.BytesIO(), FigureCanvasAgg(canvas)  # savefig would draw every link twice
+    agg.print_png(png, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
     return (
         f"<figure><figcaption>{escape(caption)}</figcaption>"

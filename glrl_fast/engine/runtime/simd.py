@@ -180,10 +180,16 @@ def store_first(builder: Builder, base: Value, offset: Value, count: Value, valu
     emit_store(builder, base, offset, count, value)
 
 
-@operation(types.void(address, integer))
-def prefetch(builder: Builder, base: Value, offset: Value) -> None:
-    place = builder.bitcast(builder.gep(base, [offset]), cgutils.voidptr_t)
-    call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _INT32(0), _INT32(3), _INT32(1))
+@intrinsic
+def prefetch(_: Any, base: Any, offset: Any) -> Any:
+    """Start loading what is `offset` items past a pointer. Any address is harmless."""
+
+    def emit(context: Any, builder: Builder, signature: Any, arguments: Any) -> Value:
+        place = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _INT32(0), _INT32(3), _INT32(1))
+        return context.get_dummy_value()
+
+    return types.void(base, integer), emit
 
 
 @operation(vector(vector, integer, types.float64))
