@@ -15,11 +15,8 @@ def count_flops(likelihood: Any) -> float:
     panels, layout = solver.system.structure.panels, solver.layout
     p, f = panels.pivots.astype(float), panels.size.astype(float)
     whole, rest = p * f, p * (f - p)
-    flops = 2 * (whole * f + rest * (f - p) + rest * f).sum()  # the factor, and its reversal
-    for route, entries in (
-        (layout.from_stops, 2 * whole + rest),
-        (layout.from_entries, whole + 2 * rest),
-    ):
+    flops = 2 * (whole * f + 2 * rest * f).sum()  # the factor, and its reversal
+    for route, entries in ((layout.from_stops, 3 * whole), (layout.from_entries, 3 * rest)):
         panel, first_lane, end_lane = route.visits.T
         flops += 2 * (entries[panel] * (end_lane - first_lane)).sum()
     return float(flops)

@@ -88,14 +88,14 @@ def excess(setting: Setting) -> float:
 
 
 @kernel
-def _solve_panels(panels: Panels, visits: Ints, data: Floats, stops: Cells, z: Floats) -> None:
+def _solve_panels(panels: Panels, visits: Ints, factor: Factor, stops: Cells, z: Floats) -> None:
     """z (positions·LANES + LANES²,) on the panels visited. The stops' links are positions."""
     mode, held = swap_underflow_mode(FLUSH_TO_ZERO), z[-LANES * LANES :]
     clear(panels, visits, z, False)
     for i in range(len(stops.link)):
         z[np.int64(stops.link[i]) * LANES + stops.lane[i]] = 1.0
-    sweep_up(panels, visits, data, LOWER, z, held, False)
-    sweep_down(panels, visits, data, UPPER, z, False)
+    sweep_up(panels, visits, factor, LOWER, z, held, True)
+    sweep_down(panels, visits, factor.data, UPPER, z, False)
     swap_underflow_mode(mode)
 
 
@@ -123,7 +123,7 @@ class SharedFactor:
         visits = plan_route(structure, start, rows, lanes).visits
         (z,) = desk.tables("bound", structure.n + LANES)
         stops = stops._replace(link=position.take(stops.link))
-        _solve_panels(structure.panels, visits, self.factor.data, stops, z.ravel())
+        _solve_panels(structure.panels, visits, self.factor, stops, z.ravel())
         return Bound(self.everywhere, z, np.full(LANES, math.log(LOWEST_FLOOR)), in_logs=False)
 
 

@@ -64,16 +64,18 @@ class Layout:
             tail_place = reading = reading_arc = arc[:0]
 
         length = np.zeros((n_groups, 2, len(panels.size)), np.int64)
-        self.scratch_lengths, group_work = [structure.n * LANES] * 2, np.zeros(n_groups)
+        group_work = np.zeros(n_groups)
         for side, route in ((LOWER, self.from_stops), (UPPER, self.from_entries)):
             panel, block = route.visits[:, 0], owners(route.block_start)
             p = panels.pivots[panel]
             length[observations.group_of_block[block], side, panel] = p * (
                 panels.size[panel] - side * p
             )
-            self.scratch_lengths.append(LANES * int(np.bincount(block, p).max()))
             group_work += np.bincount(observations.group_of_block[block], p * panels.size[panel])
-        self.scratch_lengths.append(LANES * (LANES + len(panels.counting)))
+        block_start, visits = self.from_stops
+        kept = int(np.bincount(owners(block_start), panels.pivots[visits[:, 0]]).max())
+        rows_held = structure.n, structure.n, kept, 2 * len(panels.counting) + LANES
+        self.scratch_lengths = [LANES * count for count in rows_held]
         self.work = structure.factor_length + group_work.sum()
         start = starts_of(length.ravel())
         product_start = np.where(length > 0, start[:-1].reshape(length.shape), -1)

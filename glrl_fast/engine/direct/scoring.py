@@ -49,9 +49,11 @@ from glrl_fast.engine.sparse.factorization import (
 from glrl_fast.engine.sparse.sweeps import (
     LOWER,
     UPPER,
+    Tables,
     add_products,
     clear,
     keep_pivots,
+    pull_up,
     sweep_down,
     sweep_up,
 )
@@ -80,8 +82,7 @@ class Scratch(NamedTuple):
     x: Floats  # (n·LANES,)
     adjoint: Floats  # (n·LANES,)
     kept_t: Floats
-    kept_u: Floats
-    held: Floats  # one panel
+    held: Floats  # two panels
     sheet: Floats
 
 
@@ -165,8 +166,9 @@ def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, aband
     The shared `products` get the sums that the reversed factorisation needs. Logarithms have no
     sign, so in logs the positive and the negative pulls are carried apart.
     """
-    tree, states, plan, tally, assembly, (data, in_logs, _), _, shared = job
-    panels, (x, adjoint, kept_t, kept_u, held, sheet) = tree.panels, scratch
+    tree, states, plan, tally, assembly, factor, _, shared = job
+    data, in_logs, _ = factor
+    panels, (x, adjoint, kept_t, held, sheet) = tree.panels, scratch
     (stop_start, stop_visits), (entry_start, entry_visits) = plan.from_stops, plan.from_entries
     open_group(states, tally, group, in_logs)
     for sign in range(len(shared.products)):
@@ -182,7 +184,7 @@ def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, aband
         clear(panels, wanted, x, in_logs)
         for source in range(plan.source_start[block], plan.source_start[block + 1]):
             x[plan.source_place[source]] = 0.0 if in_logs else 1.0
-        sweep_up(panels, sources, data, LOWER, x, held, in_logs)
+        sweep_up(panels, sources, factor, LOWER, x, held, True)
         keep_pivots(panels, sources, x, kept_t)
         sweep_down(panels, wanted, data, UPPER, x, in_logs)
         _read_entries(plan, span, assembly, underflow, scratch)
@@ -197,11 +199,10 @@ def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, aband
                 _seed_in_logs(plan, span, 1.0 - 2.0 * sign, scratch)
             else:
                 _seed_adjoint(plan, span, assembly.readout, scratch, shared.by_reading)
-            sweep_up(panels, wanted, data, UPPER, adjoint, held, in_logs)
-            keep_pivots(panels, wanted, adjoint, kept_u)
-            add_products(panels, wanted, UPPER, x, kept_u, products, group)
+            pull_up(panels, wanted, data, Tables(x, adjoint, held), products, group)
+            sweep_up(panels, sources, factor, UPPER, adjoint, held, False)
             sweep_down(panels, sources, data, LOWER, adjoint, in_logs)
-            add_products(panels, sources, LOWER, adjoint, kept_t, products, group)
+            add_products(panels, sources, adjoint, kept_t, products, group)
     close_group(states, tally, group)
 
 

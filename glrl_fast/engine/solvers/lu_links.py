@@ -31,7 +31,7 @@ def _solve_from(
 ) -> None:
     """`sweeps.solve`, for an x that is empty outside the `seeded` panels."""
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    sweeps.sweep_up(panels, seeded, factor.data, sweeps.LOWER, x, held, factor.in_logs)
+    sweeps.sweep_up(panels, seeded, factor, sweeps.LOWER, x, held, True)
     sweeps.sweep_down(panels, everywhere, factor.data, sweeps.UPPER, x, factor.in_logs)
     swap_underflow_mode(mode)
 

@@ -33,6 +33,7 @@ from glrl_fast.engine.sparse.dense import (
     Strided,
     fetch_ahead,
     fill,
+    multiply_add,
     multiply_add_wide,
     nothing,
     plus,
@@ -74,11 +75,11 @@ class Crew(NamedTuple):
     queue: Ints  # (2,) see `teamwork`
     abandon: Flags
     work: Floats  # the fronts' matrices
-    scratch: Floats  # room for a panel, and for two (LANES, LANES) blocks
+    scratch: Floats  # room for two (LANES, LANES) blocks; to reverse, for two panels
 
 
 class Products(NamedTuple):
-    """What the sweeps leave for the reversed factorisation; see `sweeps.add_products`."""
+    """What the sweeps leave for the reversed factorisation; see `sweeps.pull_up`."""
 
     sums: Floats
     start: Ints  # (panels, 2, groups) into sums, or −1 where a group of destinations has none
@@ -186,16 +187,17 @@ def _factor_fronts(
 
 
 @inlined
-def _sum_groups(target: Pointer, count: int, products: Products, starts: Pointer) -> None:
-    """It overruns the target and the products by up to a vector."""
-    in_logs = products.in_logs
+def _sum_groups(target: Pointer, count: int, products: Products, starts: Pointer) -> bool:
+    """False if no group has any. It overruns the target and the products by up to a vector."""
+    in_logs, has_any = products.in_logs, False
     for i in range(0, count, LANES):
         store(target, i, splat(nothing(in_logs)))
     for group in range(products.start.shape[2]):
         if starts[group] >= 0:
-            part = at(products.sums, starts[group])
+            part, has_any = at(products.sums, starts[group]), True
             for i in range(0, count, LANES):
                 store(target, i, plus(load(target, i), load(part, i), in_logs))
+    return has_any
 
 
 @inlined
@@ -204,13 +206,14 @@ def _reverse_fronts(
 ) -> None:
     """W = Σ λ zᵀ = ∂LL/∂N on the pattern of each front, from the root down:
 
-    W₁₂ = Σ u z₂ᵀ + (N₂₁ G)ᵀ W₂₂        [W₁₁; W₂₁] = Σ λ tᵀ + [W₁₂; W₂₂] (G N₁₂)ᵀ
+    W₁₂ = Gᵀ Σ y₁ z₂ᵀ + (N₂₁ G)ᵀ W₂₂        [W₁₁; W₂₁] = Σ λ tᵀ + [W₁₂; W₂₂] (G N₁₂)ᵀ
 
     The sums are the sweeps' `products`, and `data` is the factor's.
     """
     fronts, panels, tasks = tree
     work, in_logs, n_groups = crew.work, products.in_logs, products.start.shape[2]
     counting, sums = at(panels.counting, 0), at(crew.scratch, 0)
+    pulled = at(sums, LANES * len(panels.counting))
     for front in range(tasks.fronts[task, 1] - 1, tasks.fronts[task, 0] - 1, -1):
         size, matrix = fronts.size[front], at(work, fronts.work_start[front])
         if fronts.parent[front] >= 0:
@@ -233,7 +236,10 @@ def _reverse_fronts(
                     if starts[group] >= 0:
                         fetch_ahead(at(products.sums, starts[group]))
 
-            _sum_groups(sums, rest * p, products, at(starts, n_groups))
+            fill(sums, rest * p, nothing(in_logs))
+            if _sum_groups(pulled, rest * p, products, at(starts, n_groups)):
+                left, g = Strided(pulled, counting, p, 1), Rows(at(lower, -p * p), counting, p)
+                multiply_add(Rows(sums, counting, p), left, g, (rest, p, p), in_logs)
             for j in range(p):
                 for i in range(0, rest, HALF):
                     column = load_column(sums, i * p + j, p)

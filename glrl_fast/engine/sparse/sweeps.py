@@ -44,6 +44,12 @@ class Route(NamedTuple):
     visits: Ints  # (visits, 3): the panel, and the range of lanes that need it
 
 
+class Tables(NamedTuple):
+    x: Floats  # (n·LANES,)
+    adjoint: Floats  # (n·LANES,)
+    held: Floats  # scratch, for one panel
+
+
 class _Seeds(NamedTuple):
     block_start: Ints  # (blocks + 1,) into the others
     panel: Ints
@@ -115,10 +121,13 @@ def clear(panels: Panels, visits: Ints, x: Floats, in_logs: bool) -> None:
 
 @subroutine
 def sweep_up(
-    panels: Panels, visits: Ints, data: Floats, side: int, x: Floats, held: Floats, in_logs: bool
+    panels: Panels, visits: Ints, factor: Factor, side: int, x: Floats, held: Floats, passes: bool
 ) -> None:
-    """On x (n, LANES): [x₁; x₂] ← [0; x₂] + side·x₁, for each panel. `held` is scratch."""
-    counting, copy = at(panels.counting, 0), at(held, 0)
+    """On x (n, LANES), for each panel: x₂ += side₂·x₁ if it `passes`, and x₁ ← side₁·x₁.
+
+    `held` is scratch.
+    """
+    counting, copy, (data, in_logs, _) = at(panels.counting, 0), at(held, 0), factor
     for visit in range(len(visits)):
         panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
         p, f = panels.pivots[panel], panels.size[panel]
@@ -134,7 +143,7 @@ def sweep_up(
         block = Strided(at(data, _side_start(panels, panel, side)), counting, p, 1)
         fetch_ahead(at(data, _side_start(panels, visits[min(visit + 1, len(visits) - 1), 0], side)))
         target, x_1 = Rows(values, rows, LANES), Rows(copy, counting, LANES)
-        multiply_add(target, block, x_1, (f, n_lanes, p), in_logs)
+        multiply_add(target, block, x_1, (f if passes else p, n_lanes, p), in_logs)
 
 
 @subroutine
@@ -168,24 +177,50 @@ def keep_pivots(panels: Panels, visits: Ints, x: Floats, kept_out: Floats) -> No
 
 @subroutine
 def add_products(
-    panels: Panels, visits: Ints, side: int, x: Floats, kept: Floats, products: Products, group: int
+    panels: Panels, visits: Ints, adjoint: Floats, kept: Floats, products: Products, group: int
 ) -> None:
-    """For each panel, add x·kept: λ tᵀ (f, p) for LOWER, z₂ uᵀ (f − p, p) for UPPER."""
+    """For each panel, add λ tᵀ (f, p) to the LOWER products. `kept` holds each tᵀ."""
     counting, right = at(panels.counting, 0), at(kept, 0)
     for visit in range(len(visits)):
         panel, lane = visits[visit, 0], np.int64(visits[visit, 1])
         p, n_lanes = panels.pivots[panel], visits[visit, 2] - lane
-        rows = at(panels.rows, panels.row_start[panel] + side * p)
         following = visits[min(visit + 1, len(visits) - 1), 0]
-        fetch_ahead(at(products.sums, products.start[following, side, group]))
+        fetch_ahead(at(products.sums, products.start[following, LOWER, group]))
         multiply_add(
-            Rows(at(products.sums, products.start[panel, side, group]), counting, p),
-            Strided(at(x, lane), rows, LANES, 1),
+            Rows(at(products.sums, products.start[panel, LOWER, group]), counting, p),
+            Strided(at(adjoint, lane), at(panels.rows, panels.row_start[panel]), LANES, 1),
             Rows(right, counting, p),
-            (panels.size[panel] - side * p, p, n_lanes),
+            (panels.size[panel], p, n_lanes),
             products.in_logs,
         )
         right = at(right, n_lanes * p)
+
+
+@subroutine
+def pull_up(
+    panels: Panels, visits: Ints, data: Floats, tables: Tables, products: Products, group: int
+) -> None:
+    """For each panel, y₂ += (G N₁₂)ᵀ y₁ on the adjoint, and add x₂ y₁ᵀ (f − p, p) to the UPPER
+    products.
+
+    It leaves u = Gᵀ y₁ undone: few panels need it, and the products take G once for all blocks.
+    """
+    counting, (x, adjoint, held), in_logs = at(panels.counting, 0), tables, products.in_logs
+    for visit in range(len(visits)):
+        panel, (half, n_halves) = visits[visit, 0], _lanes(visits, visit)
+        lane, n_lanes = np.int64(visits[visit, 1]), np.int64(visits[visit, 2] - visits[visit, 1])
+        p, rest = panels.pivots[panel], panels.size[panel] - panels.pivots[panel]
+        rows, sums = at(panels.rows, panels.row_start[panel]), products.start[panel, UPPER, group]
+        following = visits[min(visit + 1, len(visits) - 1), 0]
+        fetch_ahead(at(products.sums, products.start[following, UPPER, group]))
+        transpose(at(adjoint, np.int64(rows[0]) * LANES + lane), LANES, p, n_lanes, at(held, 0))
+        values = at(adjoint, half)
+        block = Strided(at(data, _side_start(panels, panel, UPPER) + p * p), counting, p, 1)
+        y_1, y_2 = Rows(values, rows, LANES), Rows(values, at(rows, p), LANES)
+        multiply_add(y_2, block, y_1, (rest, n_halves, p), in_logs)
+        x_2, y_1_t = Strided(at(x, lane), at(rows, p), LANES, 1), Rows(at(held, 0), counting, p)
+        target = Rows(at(products.sums, sums), counting, p)
+        multiply_add(target, x_2, y_1_t, (rest, p, n_lanes), in_logs)
 
 
 @kernel
@@ -193,7 +228,7 @@ def _solve(
     panels: Panels, visits: Ints, factor: Factor, side: int, x: Floats, held: Floats
 ) -> None:
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    sweep_up(panels, visits, factor.data, side, x, held, factor.in_logs)
+    sweep_up(panels, visits, factor, side, x, held, True)
     sweep_down(panels, visits, factor.data, 1 - side, x, factor.in_logs)
     swap_underflow_mode(mode)
 
