@@ -13,10 +13,13 @@ def count_flops(likelihood: Any) -> float:
     """In the products of one value and gradient, without the padding of tiles or unused lanes."""
     solver = likelihood._prepared.solver.scorers[0]
     panels, layout = solver.system.structure.panels, solver.layout
-    p, f = panels.pivots.astype(float), panels.size.astype(float)
-    whole, rest = p * f, p * (f - p)
-    flops = 2 * (whole * f + 2 * rest * f).sum()  # the factor, and its reversal
-    for route, entries in ((layout.from_stops, 3 * whole), (layout.from_entries, 3 * rest)):
+    p = panels.pivots.astype(float)
+    rows, columns = panels.size.T - p
+    flops = 2 * (p * (p * (p + rows + 3 * columns) + 3 * rows * columns)).sum()  # factor, reversal
+    for route, entries in (
+        (layout.from_stops, 3 * p * (p + rows)),
+        (layout.from_entries, 3 * p * columns),
+    ):
         panel, first_lane, end_lane = route.visits.T
         flops += 2 * (entries[panel] * (end_lane - first_lane)).sum()
     return float(flops)

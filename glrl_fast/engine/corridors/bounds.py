@@ -15,8 +15,8 @@ from glrl_fast.engine.runtime.compiling import kernel
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.simd import FLUSH_TO_ZERO, LANES, swap_underflow_mode
 from glrl_fast.engine.sparse.factorization import Factor, factorize
-from glrl_fast.engine.sparse.sweeps import LOWER, UPPER, clear, plan_route, sweep_down, sweep_up
-from glrl_fast.engine.sparse.symbolic import Panels
+from glrl_fast.engine.sparse.sweeps import clear, plan_route, sweep_down, sweep_up
+from glrl_fast.engine.sparse.symbolic import LOWER, UPPER, Panels
 from glrl_fast.engine.topology import Topology
 from glrl_fast.support.arrays import Floats, Ints
 

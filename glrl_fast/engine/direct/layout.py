@@ -9,7 +9,8 @@ from glrl_fast.engine.direct.assembly import NodeSystem, System
 from glrl_fast.engine.observations import Observations
 from glrl_fast.engine.runtime.memory import require_memory
 from glrl_fast.engine.runtime.simd import LANES
-from glrl_fast.engine.sparse.sweeps import LOWER, UPPER, Route, plan_route
+from glrl_fast.engine.sparse.sweeps import Route, plan_route
+from glrl_fast.engine.sparse.symbolic import LOWER, UPPER
 from glrl_fast.support.arrays import Ints, owners, starts_of
 
 
@@ -67,11 +68,9 @@ class Layout:
         group_work = np.zeros(n_groups)
         for side, route in ((LOWER, self.from_stops), (UPPER, self.from_entries)):
             panel, block = route.visits[:, 0], owners(route.block_start)
-            p = panels.pivots[panel]
-            length[observations.group_of_block[block], side, panel] = p * (
-                panels.size[panel] - side * p
-            )
-            group_work += np.bincount(observations.group_of_block[block], p * panels.size[panel])
+            p, f = panels.pivots[panel], panels.size[panel, side]
+            length[observations.group_of_block[block], side, panel] = p * (f - side * p)
+            group_work += np.bincount(observations.group_of_block[block], p * f)
         block_start, visits = self.from_stops
         kept = int(np.bincount(owners(block_start), panels.pivots[visits[:, 0]]).max())
         rows_held = structure.n, structure.n, kept, 2 * len(panels.counting) + LANES

@@ -47,8 +47,6 @@ from glrl_fast.engine.sparse.factorization import (
     reverse_together,
 )
 from glrl_fast.engine.sparse.sweeps import (
-    LOWER,
-    UPPER,
     Tables,
     add_products,
     clear,
@@ -57,7 +55,7 @@ from glrl_fast.engine.sparse.sweeps import (
     sweep_down,
     sweep_up,
 )
-from glrl_fast.engine.sparse.symbolic import Structure, Tree
+from glrl_fast.engine.sparse.symbolic import LOWER, UPPER, Structure, Tree
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats, Ints

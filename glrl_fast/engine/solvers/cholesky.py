@@ -17,7 +17,7 @@ from glrl_fast.engine.runtime.threads import aside
 from glrl_fast.engine.solvers.lu_nodes import NodeLU
 from glrl_fast.engine.sparse.dense import Rows, Strided, fill, multiply_add_wide
 from glrl_fast.engine.sparse.factorization import Factor
-from glrl_fast.engine.sparse.symbolic import Panels, Structure
+from glrl_fast.engine.sparse.symbolic import LOWER, Panels, Structure
 from glrl_fast.support.arrays import Floats, Ints
 
 
@@ -38,11 +38,8 @@ def _fill_panels(
     smallest, largest, counting = 1.0, 1.0, at(panels.counting, 0)
     inverse, columns = at(scratch, 0), at(scratch, LANES * LANES)
     for panel in range(len(panels.size)):
-        p, f, rows = (
-            panels.pivots[panel],
-            panels.size[panel],
-            at(panels.rows, panels.row_start[panel]),
-        )
+        p, f = panels.pivots[panel], panels.size[panel, LOWER]
+        rows = at(panels.rows, panels.row_start[panel, LOWER])
         fill(inverse, LANES * LANES + f * p, 0.0)
         for i in range(f):
             place_of[rows[i]] = i

@@ -17,7 +17,7 @@ from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.simd import FLUSH_TO_ZERO, LANES, fma, splat, swap_underflow_mode
 from glrl_fast.engine.sparse import sweeps
 from glrl_fast.engine.sparse.factorization import Factor, factorize
-from glrl_fast.engine.sparse.symbolic import Panels
+from glrl_fast.engine.sparse.symbolic import LOWER, UPPER, Panels
 from glrl_fast.engine.swept import Turns
 from glrl_fast.engine.topology import Topology
 from glrl_fast.engine.values import ValueFunctions, Values, plain_values, recent
@@ -31,8 +31,8 @@ def _solve_from(
 ) -> None:
     """`sweeps.solve`, for an x that is empty outside the `seeded` panels."""
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    sweeps.sweep_up(panels, seeded, factor, sweeps.LOWER, x, held, True)
-    sweeps.sweep_down(panels, everywhere, factor.data, sweeps.UPPER, x, factor.in_logs)
+    sweeps.sweep_up(panels, seeded, factor, LOWER, x, held, True)
+    sweeps.sweep_down(panels, everywhere, factor.data, UPPER, x, factor.in_logs)
     swap_underflow_mode(mode)
 
 

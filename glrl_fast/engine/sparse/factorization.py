@@ -30,6 +30,7 @@ from glrl_fast.engine.runtime.teamwork import claim, finish
 from glrl_fast.engine.sparse.dense import (
     SMALLEST_PIVOT,
     Rows,
+    Shape,
     Strided,
     fetch_ahead,
     fill,
@@ -41,12 +42,12 @@ from glrl_fast.engine.sparse.dense import (
     transpose,
     underflow_error,
 )
-from glrl_fast.engine.sparse.symbolic import Fronts, Structure, Tree
+from glrl_fast.engine.sparse.symbolic import LOWER, UPPER, Fronts, Panels, Structure, Tree
 from glrl_fast.support.arrays import Flags, Floats, Ints
 
 
 class Factor(NamedTuple):
-    """With 1 for a panel's pivots, 2 for its other rows and G = (I − N₁₁)⁻¹, `data` holds
+    """With 1 for a panel's pivots, 2 for the rest of a side and G = (I − N₁₁)⁻¹, `data` holds
 
     lower = [G; N₂₁ G]   and then   upper = [Gᵀ; (G N₁₂)ᵀ],   each (f, p).
     """
@@ -97,21 +98,34 @@ def assess(health: Floats, n_tasks: int) -> tuple[float, float]:
 
 
 @inlined
+def _shape(panels: Panels, panel: int) -> Shape:
+    p = panels.pivots[panel]
+    return panels.size[panel, LOWER] - p, panels.size[panel, UPPER] - p, p
+
+
+@inlined
+def _clear(fronts: Fronts, work: Floats, front: int, in_logs: bool) -> None:
+    area = fronts.size[front, LOWER] * fronts.size[front, UPPER]
+    fill(at(work, fronts.work_start[front]), area, nothing(in_logs))
+
+
+@inlined
 def _link_to_parent(fronts: Fronts, work: Floats, child: int) -> tuple:
-    """The child's boundary block and row step, the parent's matrix and step, and the row map."""
-    size, pivots, parent = fronts.size[child], fronts.pivots[child], fronts.parent[child]
-    block = at(work, fronts.work_start[child] + pivots * (size + 1))
-    places = at(fronts.row_in_parent, fronts.row_start[child] + pivots)
-    return block, size, at(work, fronts.work_start[parent]), fronts.size[parent], places
+    """The child's boundary block and row step, its rows in the parent, and its columns there."""
+    step, pivots, parent = fronts.size[child, UPPER], fronts.pivots[child], fronts.parent[child]
+    block = at(work, fronts.work_start[child] + pivots * (step + 1))
+    rows = at(fronts.row_in_parent, fronts.row_start[child, LOWER] + pivots)
+    columns = at(fronts.row_in_parent, fronts.row_start[child, UPPER] + pivots)
+    above = Rows(at(work, fronts.work_start[parent]), rows, fronts.size[parent, UPPER])
+    return block, step, above, columns
 
 
 @inlined
 def _add_to_parent(fronts: Fronts, work: Floats, child: int, in_logs: bool) -> None:
-    block, step, matrix, matrix_step, places = _link_to_parent(fronts, work, child)
-    count = step - fronts.pivots[child]
-    for i in range(count):
-        source, target = at(block, i * step), at(matrix, places[i] * matrix_step)
-        for j in range(count):
+    block, step, above, places = _link_to_parent(fronts, work, child)
+    for i in range(fronts.size[child, LOWER] - fronts.pivots[child]):
+        source, target = at(block, i * step), at(above.data, above.index[i] * above.step)
+        for j in range(step - fronts.pivots[child]):
             if in_logs:
                 target[places[j]] = np.logaddexp(target[places[j]], source[j])
             else:
@@ -119,29 +133,30 @@ def _add_to_parent(fronts: Fronts, work: Floats, child: int, in_logs: bool) -> N
 
 
 @inlined
-def _eliminate(
-    matrix: Rows, p: int, f: int, lower: Pointer, block: Pointer, in_logs: bool
-) -> float:
-    """Store a panel at `lower`, and do N₂₂ += N₂₁ G N₁₂ on `matrix` (f, f), with p pivots."""
-    corner, counting, step = matrix
+def _eliminate(matrix: Rows, shape: Shape, lower: Pointer, block: Pointer, in_logs: bool) -> float:
+    """Store a panel at `lower`, and do N₂₂ += N₂₁ G N₁₂ on `matrix`.
+
+    The `shape` is that of this product: the rest of each side, and the pivots.
+    """
+    (corner, counting, step), (n_rows, n_columns, p) = matrix, shape
     for i in range(p):
         store(block, i * LANES, load_first(corner, i * step, p))
     pivot = sum_powers(block, p, in_logs)
-    upper, rest = at(lower, f * p), f - p
+    upper = at(lower, (p + n_rows) * p)
     for i in range(p):
         store_first(lower, i * p, p, load(block, i * LANES))
     transpose(block, LANES, p, p, at(block, LANES * LANES))
     for i in range(0, p * p, LANES):
         store_first(upper, i, p * p - i, load(block, LANES * LANES + i))
     lower_2, upper_2, n12 = at(lower, p * p), at(upper, p * p), at(corner, p)
-    fill(lower_2, rest * p, nothing(in_logs))
-    fill(upper_2, rest * p, nothing(in_logs))
+    fill(lower_2, n_rows * p, nothing(in_logs))
+    fill(upper_2, n_columns * p, nothing(in_logs))
     n21, g = Strided(at(corner, p * step), counting, step, 1), Rows(block, counting, LANES)
-    multiply_add_wide(Rows(lower_2, counting, p), n21, g, (rest, p, p), in_logs)
+    multiply_add_wide(Rows(lower_2, counting, p), n21, g, (n_rows, p, p), in_logs)
     n12_t, g_t = Strided(n12, counting, 1, step), Rows(upper, counting, p)
-    multiply_add_wide(Rows(upper_2, counting, p), n12_t, g_t, (rest, p, p), in_logs)
+    multiply_add_wide(Rows(upper_2, counting, p), n12_t, g_t, (n_columns, p, p), in_logs)
     n22, n21_g = Rows(at(n12, p * step), counting, step), Strided(lower_2, counting, p, 1)
-    multiply_add_wide(n22, n21_g, Rows(n12, counting, step), (rest, rest, p), in_logs)
+    multiply_add_wide(n22, n21_g, Rows(n12, counting, step), shape, in_logs)
     return pivot
 
 
@@ -154,10 +169,10 @@ def _factor_fronts(
     work, in_logs, counting = crew.work, factor_out.in_logs, at(panels.counting, 0)
     smallest, largest = 1.0, 1.0
     for front in range(tasks.fronts[task, 0], tasks.fronts[task, 1]):
-        size, matrix = fronts.size[front], at(work, fronts.work_start[front])
+        width, matrix = fronts.size[front, UPPER], at(work, fronts.work_start[front])
         first_child, end_child = fronts.child_start[front], fronts.child_start[front + 1]
         if fronts.is_top[front] or first_child == end_child:
-            fill(matrix, size * size, nothing(in_logs))
+            _clear(fronts, work, front, in_logs)
             for child in range(first_child, end_child):
                 _add_to_parent(fronts, work, np.int64(fronts.children[child]), in_logs)
         for entry in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
@@ -165,23 +180,22 @@ def _factor_fronts(
             matrix[place] = np.logaddexp(matrix[place], value) if in_logs else matrix[place] + value
 
         for panel in range(fronts.panel_start[front], fronts.panel_start[front + 1]):
-            p, f = panels.pivots[panel], panels.size[panel]
-            corner = Rows(at(matrix, (size - f) * (size + 1)), counting, size)
+            n_rows, n_columns, p = shape = _shape(panels, panel)
+            corner = Rows(at(matrix, (width - p - n_columns) * (width + 1)), counting, width)
             data = at(factor_out.data, panels.data_start[panel])
-            pivot = _eliminate(corner, p, f, data, at(crew.scratch, 0), in_logs)
+            pivot = _eliminate(corner, shape, data, at(crew.scratch, 0), in_logs)
             if not pivot > SMALLEST_PIVOT:
                 return pivot, largest
             smallest, sums = min(smallest, pivot), splat(0.0)
-            for i in range(0, 2 * f * p, LANES):
-                sums = sums + load_first(data, i, 2 * f * p - i)
+            length = (2 * p + n_rows + n_columns) * p
+            for i in range(0, length, LANES):
+                sums = sums + load_first(data, i, length - i)
             largest = max(largest, total(sums)) if total(sums) < math.inf else math.inf
 
         parent = fronts.parent[front]
         if parent >= 0 and not fronts.is_top[parent]:
             if fronts.children[fronts.child_start[parent]] == front:
-                fill(
-                    at(work, fronts.work_start[parent]), fronts.size[parent] ** 2, nothing(in_logs)
-                )
+                _clear(fronts, work, parent, in_logs)
             _add_to_parent(fronts, work, front, in_logs)
     return smallest, largest
 
@@ -215,18 +229,18 @@ def _reverse_fronts(
     counting, sums = at(panels.counting, 0), at(crew.scratch, 0)
     pulled = at(sums, LANES * len(panels.counting))
     for front in range(tasks.fronts[task, 1] - 1, tasks.fronts[task, 0] - 1, -1):
-        size, matrix = fronts.size[front], at(work, fronts.work_start[front])
+        width, matrix = fronts.size[front, UPPER], at(work, fronts.work_start[front])
         if fronts.parent[front] >= 0:
-            block, _, above, above_step, places = _link_to_parent(fronts, work, front)
-            for i in range(size - fronts.pivots[front]):
-                source, target = at(above, places[i] * above_step), at(block, i * size)
-                for j in range(size - fronts.pivots[front]):
+            block, _, above, places = _link_to_parent(fronts, work, front)
+            for i in range(fronts.size[front, LOWER] - fronts.pivots[front]):
+                source, target = at(above.data, above.index[i] * above.step), at(block, i * width)
+                for j in range(width - fronts.pivots[front]):
                     target[j] = source[places[j]]
 
         for panel in range(fronts.panel_start[front + 1] - 1, fronts.panel_start[front] - 1, -1):
-            p, f = panels.pivots[panel], panels.size[panel]
-            corner, rest = at(matrix, (size - f) * (size + 1)), f - p
-            w12, w22 = at(corner, p), Rows(at(corner, p * size + p), counting, size)
+            n_rows, n_columns, p = _shape(panels, panel)
+            corner, f = at(matrix, (width - p - n_columns) * (width + 1)), p + n_rows
+            w12, w22 = at(corner, p), Rows(at(corner, p * width + p), counting, width)
             lower = at(data, panels.data_start[panel] + p * p)
             starts = at(products.start, 2 * panel * n_groups)
             if panel > 0:
@@ -236,22 +250,22 @@ def _reverse_fronts(
                     if starts[group] >= 0:
                         fetch_ahead(at(products.sums, starts[group]))
 
-            fill(sums, rest * p, nothing(in_logs))
-            if _sum_groups(pulled, rest * p, products, at(starts, n_groups)):
+            fill(sums, n_columns * p, nothing(in_logs))
+            if _sum_groups(pulled, n_columns * p, products, at(starts, n_groups)):
                 left, g = Strided(pulled, counting, p, 1), Rows(at(lower, -p * p), counting, p)
-                multiply_add(Rows(sums, counting, p), left, g, (rest, p, p), in_logs)
+                multiply_add(Rows(sums, counting, p), left, g, (n_columns, p, p), in_logs)
             for j in range(p):
-                for i in range(0, rest, HALF):
+                for i in range(0, n_columns, HALF):
                     column = load_column(sums, i * p + j, p)
-                    store_first(w12, j * size + i, min(HALF, rest - i), column)
-            n21_g_t = Strided(lower, counting, 1, p)
-            multiply_add_wide(Rows(w12, counting, size), n21_g_t, w22, (p, rest, rest), in_logs)
+                    store_first(w12, j * width + i, min(HALF, n_columns - i), column)
+            n21_g_t, shape = Strided(lower, counting, 1, p), (p, n_columns, n_rows)
+            multiply_add_wide(Rows(w12, counting, width), n21_g_t, w22, shape, in_logs)
 
             _sum_groups(sums, f * p, products, starts)
-            w2, g_n12_t = Strided(w12, counting, size, 1), Rows(at(lower, f * p), counting, p)
-            multiply_add_wide(Rows(sums, counting, p), w2, g_n12_t, (f, p, rest), in_logs)
+            w2, g_n12_t = Strided(w12, counting, width, 1), Rows(at(lower, f * p), counting, p)
+            multiply_add_wide(Rows(sums, counting, p), w2, g_n12_t, (f, p, n_columns), in_logs)
             for i in range(f):
-                store_first(corner, i * size, p, load(sums, i * p))
+                store_first(corner, i * width, p, load(sums, i * p))
 
         for entry in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
             gradient_out[fronts.entries[entry]] = matrix[fronts.entry_place[entry]]

@@ -12,12 +12,17 @@ from glrl_fast.support.arrays import Ints
 FREE_ZEROS, FREE_SHARE = 32, 0.1
 
 
-def neighbours(n: int, rows: Ints, columns: Ints) -> Graph:
-    """The pattern of N + Nᵀ without its diagonal."""
+def successors(n: int, rows: Ints, columns: Ints, and_back: bool = False) -> Graph:
+    """The pattern of N without its diagonal."""
     apart = rows != columns
     pattern = sparse.csr_array((np.ones(apart.sum(), bool), (rows[apart], columns[apart])), (n, n))
-    pattern = pattern + pattern.T
+    pattern = pattern + pattern.T if and_back else pattern
     return Graph(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32))
+
+
+def neighbours(n: int, rows: Ints, columns: Ints) -> Graph:
+    """The pattern of N + Nᵀ without its diagonal."""
+    return successors(n, rows, columns, and_back=True)
 
 
 def invert(order: Ints) -> Ints:

@@ -31,10 +31,8 @@ from glrl_fast.engine.sparse.dense import (
     transpose,
 )
 from glrl_fast.engine.sparse.factorization import Factor, Products
-from glrl_fast.engine.sparse.symbolic import Panels, Structure
+from glrl_fast.engine.sparse.symbolic import LOWER, UPPER, Panels, Structure
 from glrl_fast.support.arrays import Floats, Ints, starts_of
-
-LOWER, UPPER = 0, 1
 
 
 class Route(NamedTuple):
@@ -103,15 +101,20 @@ def _lanes(visits: Ints, visit: int) -> tuple[int, int]:
 
 
 @inlined
+def _first_pivot(panels: Panels, panel: int) -> int:
+    return np.int64(panels.rows[panels.row_start[panel, LOWER]])  # type: ignore[return-value]
+
+
+@inlined
 def _side_start(panels: Panels, panel: int, side: int) -> int:
-    return panels.data_start[panel] + side * panels.size[panel] * panels.pivots[panel]
+    return panels.data_start[panel] + side * panels.size[panel, LOWER] * panels.pivots[panel]
 
 
 @subroutine
 def clear(panels: Panels, visits: Ints, x: Floats, in_logs: bool) -> None:
     for visit in range(len(visits)):
         panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
-        pivots = at(x, np.int64(panels.rows[panels.row_start[panel]]) * LANES + lane)
+        pivots = at(x, _first_pivot(panels, panel) * LANES + lane)
         for i in range(0, panels.pivots[panel] * LANES, LANES):
             if n_lanes == LANES:
                 store(pivots, i, splat(nothing(in_logs)))
@@ -130,8 +133,8 @@ def sweep_up(
     counting, copy, (data, in_logs, _) = at(panels.counting, 0), at(held, 0), factor
     for visit in range(len(visits)):
         panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
-        p, f = panels.pivots[panel], panels.size[panel]
-        rows, values = at(panels.rows, panels.row_start[panel]), at(x, lane)
+        p, f = panels.pivots[panel], panels.size[panel, side]
+        rows, values = at(panels.rows, panels.row_start[panel, side]), at(x, lane)
         pivots = at(values, np.int64(rows[0]) * LANES)
         for i in range(0, p * LANES, LANES):
             if n_lanes == LANES:
@@ -154,8 +157,8 @@ def sweep_down(
     counting = at(panels.counting, 0)
     for visit in range(len(visits) - 1, -1, -1):
         panel, (lane, n_lanes) = visits[visit, 0], _lanes(visits, visit)
-        p, f = panels.pivots[panel], panels.size[panel]
-        rows, values = at(panels.rows, panels.row_start[panel]), at(x, lane)
+        p, f = panels.pivots[panel], panels.size[panel, side]
+        rows, values = at(panels.rows, panels.row_start[panel, side]), at(x, lane)
         block = Strided(at(data, _side_start(panels, panel, side) + p * p), counting, 1, p)
         following = visits[max(visit - 1, 0), 0]
         fetch_ahead(at(data, _side_start(panels, following, side) + panels.pivots[following] ** 2))
@@ -170,8 +173,7 @@ def keep_pivots(panels: Panels, visits: Ints, x: Floats, kept_out: Floats) -> No
     for visit in range(len(visits)):
         panel, lane = visits[visit, 0], visits[visit, 1]
         p, n_lanes = panels.pivots[panel], np.int64(visits[visit, 2] - lane)
-        first = np.int64(panels.rows[panels.row_start[panel]])
-        transpose(at(x, first * LANES + lane), LANES, p, n_lanes, kept)
+        transpose(at(x, _first_pivot(panels, panel) * LANES + lane), LANES, p, n_lanes, kept)
         kept = at(kept, n_lanes * p)
 
 
@@ -188,9 +190,9 @@ def add_products(
         fetch_ahead(at(products.sums, products.start[following, LOWER, group]))
         multiply_add(
             Rows(at(products.sums, products.start[panel, LOWER, group]), counting, p),
-            Strided(at(adjoint, lane), at(panels.rows, panels.row_start[panel]), LANES, 1),
+            Strided(at(adjoint, lane), at(panels.rows, panels.row_start[panel, LOWER]), LANES, 1),
             Rows(right, counting, p),
-            (panels.size[panel], p, n_lanes),
+            (panels.size[panel, LOWER], p, n_lanes),
             products.in_logs,
         )
         right = at(right, n_lanes * p)
@@ -209,8 +211,8 @@ def pull_up(
     for visit in range(len(visits)):
         panel, (half, n_halves) = visits[visit, 0], _lanes(visits, visit)
         lane, n_lanes = np.int64(visits[visit, 1]), np.int64(visits[visit, 2] - visits[visit, 1])
-        p, rest = panels.pivots[panel], panels.size[panel] - panels.pivots[panel]
-        rows, sums = at(panels.rows, panels.row_start[panel]), products.start[panel, UPPER, group]
+        p, rest = panels.pivots[panel], panels.size[panel, UPPER] - panels.pivots[panel]
+        rows = at(panels.rows, panels.row_start[panel, UPPER])
         following = visits[min(visit + 1, len(visits) - 1), 0]
         fetch_ahead(at(products.sums, products.start[following, UPPER, group]))
         transpose(at(adjoint, np.int64(rows[0]) * LANES + lane), LANES, p, n_lanes, at(held, 0))
@@ -219,7 +221,7 @@ def pull_up(
         y_1, y_2 = Rows(values, rows, LANES), Rows(values, at(rows, p), LANES)
         multiply_add(y_2, block, y_1, (rest, n_halves, p), in_logs)
         x_2, y_1_t = Strided(at(x, lane), at(rows, p), LANES, 1), Rows(at(held, 0), counting, p)
-        target = Rows(at(products.sums, sums), counting, p)
+        target = Rows(at(products.sums, products.start[panel, UPPER, group]), counting, p)
         multiply_add(target, x_2, y_1_t, (rest, p, n_lanes), in_logs)
 
 

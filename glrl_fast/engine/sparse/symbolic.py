@@ -1,8 +1,12 @@
 """Where every number of the factor lives, and which parts can be computed side by side.
 
-Unknowns are numbered by their position in the order of elimination. A *front* is a dense square
-matrix over its pivots and their boundary. Its pivots are cut into *panels* of at most LANES, which
-are the units that the factor is stored and swept in.
+Unknowns are numbered by their position in the order of elimination. A *front* is a dense matrix
+over its pivots and their boundary. Its pivots are cut into *panels* of at most LANES, which are the
+units that the factor is stored and swept in.
+
+A front has two *sides*, which both begin with its pivots. LOWER lists its rows, the unknowns that
+lead to the pivots, and UPPER its columns, to which they lead. Over links, most of a boundary is on
+only one side: a link either enters the eliminated streets or leaves them.
 """
 
 from typing import NamedTuple
@@ -13,8 +17,10 @@ from glrl_fast.engine.runtime.compiling import allocating_kernel
 from glrl_fast.engine.runtime.memory import require_memory
 from glrl_fast.engine.runtime.simd import LANES
 from glrl_fast.engine.sparse.dissection import Graph
-from glrl_fast.engine.sparse.ordering import find_fronts, invert, neighbours, postorder
+from glrl_fast.engine.sparse.ordering import find_fronts, invert, neighbours, postorder, successors
 from glrl_fast.support.arrays import Floats, Ints, expand, group_by, owners, starts_of
+
+LOWER, UPPER = 0, 1
 
 # The tasks depend on the matrix alone, so that sums come out the same on any number of threads.
 MOST_SUBTREES = 16
@@ -23,19 +29,19 @@ WORK_PER_FRONT = 8e3
 
 
 class Panels(NamedTuple):
-    """With p pivots and f rows (pivots first), a panel stores two (f, p) blocks; see `Factor`."""
+    """With p pivots and f unknowns on a side, a panel stores an (f, p) block; see `Factor`."""
 
     pivots: Ints  # (panels,) p
-    size: Ints  # (panels,) f
-    row_start: Ints  # (panels,) into rows
+    size: Ints  # (panels, sides) f
+    row_start: Ints  # (panels, sides) into rows
     data_start: Ints  # (panels + 1,) into the factor
-    parent: Ints  # (panels,) the panel that eliminates the first row after the pivots, or −1
-    rows: Ints  # every front's rows, ascending
+    parent: Ints  # (panels,) the panel that eliminates the first of its boundary, or −1
+    rows: Ints  # each side of every front, ascending
     counting: Ints  # 0, 1, 2, …: the row list of a block that is not scattered
 
 
 class Fronts(NamedTuple):
-    size: Ints  # (fronts,)
+    size: Ints  # (fronts, sides)
     pivots: Ints  # (fronts,)
     parent: Ints  # (fronts,)
     child_start: Ints  # (fronts + 1,) into children
@@ -43,8 +49,8 @@ class Fronts(NamedTuple):
     is_top: Ints  # (fronts,) its children belong to other tasks
     work_start: Ints  # (fronts,) where its matrix stands while it is in use
     panel_start: Ints  # (fronts + 1,)
-    row_start: Ints  # (fronts + 1,) into Panels.rows and row_in_parent
-    row_in_parent: Ints
+    row_start: Ints  # (fronts, sides) into Panels.rows and row_in_parent
+    row_in_parent: Ints  # the place on the same side of the parent
     entry_start: Ints  # (fronts + 1,) into entries and entry_place
     entries: Ints  # the entries of N that are added to this front…
     entry_place: Ints  # …and where in its matrix
@@ -70,15 +76,18 @@ class _Outline(NamedTuple):
     """The fronts, before their rows are known."""
 
     pivot_start: Ints  # (fronts + 1,) into the order
-    row_start: Ints  # (fronts + 1,)
+    row_start: Ints  # (fronts + 1,) with room for the whole boundary
     parent: Ints  # (fronts,)
 
 
 @allocating_kernel
 def _list_rows(
     graph: Graph, order: Ints, position: Ints, outline: _Outline, rows_out: Ints
-) -> None:
-    """Row i belongs to every front on the way from an earlier neighbour's front to its own."""
+) -> Ints:
+    """Row i belongs to every front on the way from an earlier neighbour's front to its own.
+
+    Returns the number of rows in each front.
+    """
     (start, adjacent), (pivot_start, row_start, parent) = graph, outline
     n_fronts = len(parent)
     front_of, last_row, filled = np.full(len(order), 0), np.full(n_fronts, -1), np.full(n_fronts, 0)
@@ -94,6 +103,7 @@ def _list_rows(
                     rows_out[row_start[front] + filled[front]] = last_row[front] = i
                     filled[front] += 1
                     front = parent[front]
+    return filled
 
 
 @allocating_kernel
@@ -107,6 +117,22 @@ def _locate(row_start: Ints, rows: Ints, front: Ints, row: Ints) -> Ints:
             low, high = (middle, high) if rows[middle] <= row[i] else (low, middle)
         place[i] = low - row_start[front[i]]
     return place
+
+
+class _Side:
+    """One side of every front, given each unknown's neighbours in that direction."""
+
+    def __init__(self, graph: Graph, order: Ints, outline: _Outline) -> None:
+        room = np.empty(outline.row_start[-1], np.int32)
+        self.size = _list_rows(graph, order, invert(order), outline, room)
+        self.start, self.rows = (
+            starts_of(self.size),
+            room[expand(outline.row_start[:-1], self.size)],
+        )
+        self.in_parent = self.locate(np.maximum(outline.parent, 0)[owners(self.start)], self.rows)
+
+    def locate(self, front: Ints, row: Ints) -> Ints:
+        return _locate(self.start, self.rows, front.astype(np.int64), row.astype(np.int64))
 
 
 @allocating_kernel
@@ -173,39 +199,59 @@ def _plan_tasks(parent: Ints, work: Floats) -> tuple[Ints, Ints, Tasks]:
     )
 
 
+def _cut_into_panels(fronts: Fronts, rows: Ints) -> Panels:
+    front = owners(fronts.panel_start)
+    done = LANES * expand(np.zeros_like(fronts.pivots), np.diff(fronts.panel_start))[:, None]
+    pivots = np.minimum(LANES, fronts.pivots[front, None] - done)
+    size, row_start = fronts.size[front] - done, fronts.row_start[front] + done
+    panel_of = np.append(owners(starts_of(pivots[:, 0])), -1)
+    following = np.where(size > pivots, rows.take(row_start + pivots, mode="clip"), pivots.sum())
+    return Panels(
+        pivots=pivots[:, 0].copy(),
+        size=size,
+        row_start=row_start,
+        data_start=starts_of((pivots * size).sum(axis=1)),
+        parent=panel_of[following.min(axis=1)].astype(np.int64),
+        rows=rows,
+        counting=np.arange(size.max(initial=LANES), dtype=np.int32),
+    )
+
+
 class Structure:
     """The symbolic analysis of I − N, for N (n, n) with entries at (rows[e], columns[e])."""
 
     def __init__(self, n: int, rows: Ints, columns: Ints) -> None:
         graph = neighbours(n, rows, columns)
         order, pivots, boundary, parent = find_fronts(graph)
-        size = pivots + boundary
-        area = size * size + (-size * size) % 8  # whole cache lines
-        work = pivots * (boundary + pivots / 2.0) ** 2 + 30.0 * area + WORK_PER_FRONT
-        is_top, task_of, self.tasks = _plan_tasks(parent, work)
-        work_start, self.work_length = _stack_fronts(parent, area, is_top, task_of)
+        widest = (pivots + boundary).max(initial=LANES)
         require_memory(
-            float(np.sum(pivots * (2.0 * boundary + pivots))) + self.work_length,
+            float(np.sum(pivots * (2.0 * boundary + pivots))) + 2.0 * float(widest) ** 2,
             f"The factor of this network's {n:,} unknowns",
             "Cut the network down to the area of the trips, or use a larger machine.",
         )
         self.n, self.position = n, invert(order)
 
-        pivot_start, row_start = starts_of(pivots), starts_of(size)
-        front_rows = np.empty(row_start[-1], np.int32)
-        outline = _Outline(pivot_start, row_start, parent)
-        _list_rows(graph, order, self.position, outline, front_rows)
+        outline = _Outline(starts_of(pivots), starts_of(pivots + boundary), parent)
+        onward = successors(n, rows, columns)
+        sides = [_Side(onward, order, outline)]
+        if len(onward[1]) < len(graph[1]):  # or else one list serves for both
+            sides.append(_Side(successors(n, columns, rows), order, outline))
+        lower, upper = sides[0], sides[-1]
+        front_rows = np.concatenate([side.rows for side in sides])
+        size = np.column_stack([lower.size, upper.size])
+        row_start = np.column_stack([lower.start, upper.start + len(front_rows) - len(upper.rows)])
 
-        def locate(front: Ints, row: Ints) -> Ints:
-            return _locate(row_start, front_rows, front.astype(np.int64), row.astype(np.int64))
+        area = size.prod(axis=1) + -size.prod(axis=1) % 8  # whole cache lines
+        work = pivots * (size - pivots[:, None] / 2.0).prod(axis=1) + 30.0 * area + WORK_PER_FRONT
+        is_top, task_of, self.tasks = _plan_tasks(parent, work)
+        work_start, self.work_length = _stack_fronts(parent, area, is_top, task_of)
 
         row, column = self.position[rows], self.position[columns]
-        entry_front = owners(pivot_start)[np.minimum(row, column)]
-        entry_place = locate(entry_front, row) * size[entry_front] + locate(entry_front, column)
+        entry_front = owners(outline.pivot_start)[np.minimum(row, column)]
+        entry_place = lower.locate(entry_front, row) * upper.size[entry_front]
+        entry_place += upper.locate(entry_front, column)
         entry_start, entries = group_by(entry_front, len(size))
         child_start, children = group_by(parent + 1, len(size) + 1)
-        panel_start = starts_of(-(-pivots // LANES))
-        row_in_parent = locate(np.maximum(parent, 0)[owners(row_start)], front_rows)
         self.fronts = Fronts(
             size=size,
             pivots=pivots,
@@ -214,30 +260,14 @@ class Structure:
             children=children,
             is_top=is_top,
             work_start=work_start,
-            panel_start=panel_start,
-            row_start=row_start,
-            row_in_parent=row_in_parent.astype(np.int32),
+            panel_start=starts_of(-(-pivots // LANES)),
+            row_start=row_start[:-1],
+            row_in_parent=np.concatenate([side.in_parent for side in sides], dtype=np.int32),
             entry_start=entry_start,
             entries=entries,
             entry_place=entry_place[entries],
         )
-
-        front = owners(panel_start)
-        done = LANES * expand(np.zeros_like(pivots), np.diff(panel_start))
-        panel_pivots, panel_size = np.minimum(LANES, pivots[front] - done), size[front] - done
-        panel_rows = row_start[front] + done
-        self.panel_of = owners(starts_of(panel_pivots))
-        next_row = front_rows[np.minimum(panel_rows + panel_pivots, len(front_rows) - 1)]
-        self.panels = Panels(
-            pivots=panel_pivots,
-            size=panel_size,
-            row_start=panel_rows,
-            data_start=starts_of(2 * panel_pivots * panel_size),
-            parent=np.where(panel_size > panel_pivots, self.panel_of[next_row], -1).astype(
-                np.int64
-            ),
-            rows=front_rows,
-            counting=np.arange(max(size.max(), LANES), dtype=np.int32),
-        )
+        self.panels = _cut_into_panels(self.fronts, front_rows)
+        self.panel_of = owners(starts_of(self.panels.pivots))
         self.factor_length = int(self.panels.data_start[-1])
         self.tree = Tree(self.fronts, self.panels, self.tasks)
