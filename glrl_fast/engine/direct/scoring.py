@@ -298,9 +298,10 @@ class DirectScorer:
             len(scratch),
             long=layout.work * (30 if in_logs else 1) > LONG_WORK,
         )
-        if factor.diverges:
+        scored_none = np.count_nonzero(tally.pending) == n_pending
+        if scored_none and factor.diverges:
             raise InfeasibleError
-        if not tally.wants_gradient or np.count_nonzero(tally.pending) == n_pending:
+        if scored_none or not tally.wants_gradient:
             return None
 
         gradient = shared.by_entry[0]
@@ -309,6 +310,7 @@ class DirectScorer:
         elif self.kind is LinkSystem:
             gradient *= assembly.values
         by_readout = workspace.table("by readout", len(assembly.readout), 2)
-        by_readout.fill(0.0)
-        _sum_readings(layout.plan.reading_arc, shared.by_reading, by_readout)
+        if len(by_readout):
+            by_readout.fill(0.0)
+            _sum_readings(layout.plan.reading_arc, shared.by_reading, by_readout)
         return system.gradient(utility, gradient, by_readout, workspace)
