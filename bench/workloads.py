@@ -117,7 +117,7 @@ def _road(name: str) -> Callable[[Path], Workload]:
 
 
 TABLE = {
-    "borlange": Row("Borlänge", borlange, (70, 50), needs_data=True),
+    "borlange": Row("Borlänge", borlange, (70, 70), needs_data=True),
     "chicago": Row("Chicago regional", _road("ChicagoRegional"), (60, 50), needs_data=True),
     "sydney": Row("Sydney", _road("Sydney"), (150, 100), needs_data=True),
     "grid": Row("Grid, 100k links", lambda _: on_network(networks.grid(172), 2000), (100, 80)),
