@@ -58,7 +58,7 @@ def score_all(
     n_pending = len(tally.pending)
     for scorer in scorers:
         by_utility = scorer.score(utility, gamma, tally, workspace)
-        n_pending, n_before = np.count_nonzero(tally.pending), n_pending
+        n_pending, n_before = int(np.count_nonzero(tally.pending)), n_pending
         if n_pending < n_before:
             yield scorer.name, by_utility
         if not n_pending:

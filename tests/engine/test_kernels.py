@@ -12,6 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from glrl_fast import generated
+from glrl_fast.engine.direct.assembly import LinkSystem
 from glrl_fast.engine.runtime import simd
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.simd import LANES, at
@@ -131,3 +133,34 @@ def test_products_use_vector_instructions(cpu):
     else:
         pattern = r"vfmadd\d+pd.*" + ("zmm" if cpu == "host" and "+avx512f" in HOST else "ymm")
     assert len(re.findall(pattern, run.stdout)) >= 16
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_each_side_of_a_front_holds_just_what_a_dense_elimination_fills(seed):
+    matrix = random_matrix(seed)
+    n = matrix.shape[0]
+    structure = Structure(n, matrix.row, matrix.col)
+    fronts, rows, filled = structure.fronts, structure.panels.rows, np.eye(n, dtype=bool)
+    filled[structure.position[matrix.row], structure.position[matrix.col]] = True
+    passed_up = np.zeros((len(fronts.pivots), 2, n), bool)
+    for front, end in enumerate(np.cumsum(fronts.pivots)):
+        begin = end - fronts.pivots[front]
+        sides = passed_up[front] | [filled[:, begin:end].any(1), filled[begin:end].any(0)]
+        sides[:, :begin] = False
+        filled[end:, end:] |= np.outer(*sides[:, end:])
+        passed_up[fronts.parent[front]] |= sides * (fronts.parent[front] >= 0)
+        for side, start, size in zip(
+            sides, fronts.row_start[front], fronts.size[front], strict=True
+        ):
+            assert rows[start : start + size].tolist() == np.flatnonzero(side).tolist()
+
+
+def test_over_links_a_side_holds_little_more_than_half_of_the_boundary():
+    structure = generated.district()._topology.derived(LinkSystem).structure
+    fronts, rows = structure.fronts, structure.panels.rows
+    on_either = sum(
+        len(np.union1d(*(rows[begin : begin + count] for begin, count in zip(*sides, strict=True))))
+        for sides in zip(fronts.row_start, fronts.size, strict=True)
+    )
+    on_each = fronts.size.sum(axis=0) - structure.n
+    assert (on_each < 0.7 * (on_either - structure.n)).all()
