@@ -125,10 +125,8 @@ class _Side:
     def __init__(self, graph: Graph, order: Ints, outline: _Outline) -> None:
         room = np.empty(outline.row_start[-1], np.int32)
         self.size = _list_rows(graph, order, invert(order), outline, room)
-        self.start, self.rows = (
-            starts_of(self.size),
-            room[expand(outline.row_start[:-1], self.size)],
-        )
+        self.start = starts_of(self.size)
+        self.rows = room[expand(outline.row_start[:-1], self.size)]
         self.in_parent = self.locate(np.maximum(outline.parent, 0)[owners(self.start)], self.rows)
 
     def locate(self, front: Ints, row: Ints) -> Ints:
