@@ -10,7 +10,7 @@ import pandas as pd
 from bench import networks, processes, workloads
 from bench.family_baseline import FamilyBaseline
 from bench.studies import Rows, row, variants
-from bench.timing import Clock, clock, engine_clock, new_points, ratio, take_turns
+from bench.timing import Clock, agreement, clock, engine_clock, new_points, ratio, take_turns
 from bench.workloads import Workload
 
 BORLANGE_REFERENCE = {"time": -2.5, "left": -1.0, "link": -0.4, "uturn": -20.0}
@@ -90,15 +90,9 @@ class FamilyRival:
         weights[self.baseline.sampled_paths()] = 1.0
         with likelihood._prepared.objective(weights) as objective:
             ours = objective(theta)
-        value, gradient = self(theta)
-        gap = max(
-            abs(ours.value / value - 1),
-            np.abs(ours.gradient - gradient).max() / np.abs(gradient).max(),
-        )
-        if not gap < 1e-7:
-            raise AssertionError(f"The engine gives {ours}, but the baseline {value}, {gradient}.")
+        gap = agreement(ours, *self(theta))
         self(self.workload.theta)  # so that its first timed call starts as warm as the others
-        return float(gap)
+        return gap
 
     def clock(self) -> Clock:
         points = new_points(self.workload.theta)

@@ -64,6 +64,17 @@ def engine_clock(likelihood: Any, theta: np.ndarray, at_least: float = 0.3) -> C
     return clock(lambda: likelihood.value_and_gradient(next(points)), at_least)
 
 
+def agreement(ours: Any, value: float, gradient: np.ndarray) -> float:
+    """The relative difference of a baseline's result from the engine's, which must be tiny."""
+    gap = max(
+        abs(ours.value / value - 1),
+        np.abs(ours.gradient - gradient).max() / np.abs(gradient).max(),
+    )
+    if not gap < 1e-7:
+        raise AssertionError(f"The engine gives {ours}, but the baseline {value}, {gradient}.")
+    return float(gap)
+
+
 class Rival:
     """A baseline that takes the engine's parameter vector."""
 
@@ -83,21 +94,13 @@ class Rival:
         return value, gradient[self.model.free]
 
     def check(self, likelihood: Any) -> float:
-        """The relative difference from the engine's value and gradient, which must be tiny."""
         paths, theta = self.workload.paths, 1.05 * self.workload.theta
         weights = None
         if self.blocks is not None:
             weights = np.isin(np.arange(len(paths)), self.baseline.paths_in(self.blocks)) * 1.0
         with likelihood._prepared.objective(weights) as objective:
             ours = objective(theta)
-        value, gradient = self(theta)
-        gap = max(
-            abs(ours.value / value - 1),
-            np.abs(ours.gradient - gradient).max() / np.abs(gradient).max(),
-        )
-        if not gap < 1e-7:
-            raise AssertionError(f"The engine gives {ours}, but the baseline {value}, {gradient}.")
-        return float(gap)
+        return agreement(ours, *self(theta))
 
     def clock(self) -> Clock:
         """Where blocks are sampled, their time is scaled up to all blocks."""
