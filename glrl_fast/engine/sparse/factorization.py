@@ -80,7 +80,7 @@ class Crew(NamedTuple):
 
 
 class Products(NamedTuple):
-    """What the sweeps leave for the reversed factorisation; see `sweeps.pull_up`."""
+    """What `sweeps.add_products` and `sweeps.pull_up` leave for the reversed factorisation."""
 
     sums: Floats
     start: Ints  # (panels, 2, groups) into sums, or −1 where a group of destinations has none

@@ -209,17 +209,17 @@ def pull_up(
     """
     counting, (x, adjoint, held), in_logs = at(panels.counting, 0), tables, products.in_logs
     for visit in range(len(visits)):
-        panel, (half, n_halves) = visits[visit, 0], _lanes(visits, visit)
+        panel, (first_swept, n_swept) = visits[visit, 0], _lanes(visits, visit)
         lane, n_lanes = np.int64(visits[visit, 1]), np.int64(visits[visit, 2] - visits[visit, 1])
         p, rest = panels.pivots[panel], panels.size[panel, UPPER] - panels.pivots[panel]
         rows = at(panels.rows, panels.row_start[panel, UPPER])
         following = visits[min(visit + 1, len(visits) - 1), 0]
         fetch_ahead(at(products.sums, products.start[following, UPPER, group]))
         transpose(at(adjoint, np.int64(rows[0]) * LANES + lane), LANES, p, n_lanes, at(held, 0))
-        values = at(adjoint, half)
+        values = at(adjoint, first_swept)
         block = Strided(at(data, _side_start(panels, panel, UPPER) + p * p), counting, p, 1)
         y_1, y_2 = Rows(values, rows, LANES), Rows(values, at(rows, p), LANES)
-        multiply_add(y_2, block, y_1, (rest, n_halves, p), in_logs)
+        multiply_add(y_2, block, y_1, (rest, n_swept, p), in_logs)
         x_2, y_1_t = Strided(at(x, lane), at(rows, p), LANES, 1), Rows(at(held, 0), counting, p)
         target = Rows(at(products.sums, products.start[panel, UPPER, group]), counting, p)
         multiply_add(target, x_2, y_1_t, (rest, p, n_lanes), in_logs)

@@ -122,9 +122,9 @@ def _locate(row_start: Ints, rows: Ints, front: Ints, row: Ints) -> Ints:
 class _Side:
     """One side of every front, given each unknown's neighbours in that direction."""
 
-    def __init__(self, graph: Graph, order: Ints, outline: _Outline) -> None:
+    def __init__(self, graph: Graph, order: Ints, position: Ints, outline: _Outline) -> None:
         room = np.empty(outline.row_start[-1], np.int32)
-        self.size = _list_rows(graph, order, invert(order), outline, room)
+        self.size = _list_rows(graph, order, position, outline, room)
         self.start = starts_of(self.size)
         self.rows = room[expand(outline.row_start[:-1], self.size)]
         self.in_parent = self.locate(np.maximum(outline.parent, 0)[owners(self.start)], self.rows)
@@ -221,19 +221,19 @@ class Structure:
     def __init__(self, n: int, rows: Ints, columns: Ints) -> None:
         graph = neighbours(n, rows, columns)
         order, pivots, boundary, parent = find_fronts(graph)
-        widest = (pivots + boundary).max(initial=LANES)
-        require_memory(
-            float(np.sum(pivots * (2.0 * boundary + pivots))) + 2.0 * float(widest) ** 2,
+        refusal = (
             f"The factor of this network's {n:,} unknowns",
             "Cut the network down to the area of the trips, or use a larger machine.",
         )
+        most_floats = float(np.sum(pivots * (2.0 * boundary + pivots)))
+        require_memory(most_floats, *refusal)  # before the rows are listed, which takes room too
         self.n, self.position = n, invert(order)
 
         outline = _Outline(starts_of(pivots), starts_of(pivots + boundary), parent)
         onward = successors(n, rows, columns)
-        sides = [_Side(onward, order, outline)]
+        sides = [_Side(onward, order, self.position, outline)]
         if len(onward[1]) < len(graph[1]):  # or else one list serves for both
-            sides.append(_Side(successors(n, columns, rows), order, outline))
+            sides.append(_Side(successors(n, columns, rows), order, self.position, outline))
         lower, upper = sides[0], sides[-1]
         front_rows = np.concatenate([side.rows for side in sides])
         size = np.column_stack([lower.size, upper.size])
@@ -243,6 +243,7 @@ class Structure:
         work = pivots * (size - pivots[:, None] / 2.0).prod(axis=1) + 30.0 * area + WORK_PER_FRONT
         is_top, task_of, self.tasks = _plan_tasks(parent, work)
         work_start, self.work_length = _stack_fronts(parent, area, is_top, task_of)
+        require_memory(most_floats + self.work_length, *refusal)
 
         row, column = self.position[rows], self.position[columns]
         entry_front = owners(outline.pivot_start)[np.minimum(row, column)]
