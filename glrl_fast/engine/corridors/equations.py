@@ -60,7 +60,7 @@ class Equations:
         self.work = work = general._replace(weight=np.exp(general.utilities.shared))
         if (
             separable.begin(work)
-            and self._step(1.0, 0.0)
+            and self._step(1.0, 0.0, is_last=True)
             and update.apply_ratios(region, work, 1.0)
         ):
             self.work = work._replace(ratio=work.solution, solution=work.ratio)
@@ -69,13 +69,15 @@ class Equations:
         self.work = general
         return False
 
-    def _step(self, scale: float, roughness: float) -> bool:
-        """Solve a step's linear system. False if it diverges."""
+    def _step(self, scale: float, roughness: float, is_last: bool) -> bool:
+        """Solve a step's linear system. False if it diverges. Only a step that may be the last
+        leaves a factor that `propagate` can use.
+        """
         region, work = self.region, self.work
         if not self.pattern and sweeps.relax(region, work, scale, roughness, self.abandon):
             return True
-        if exists := self._factorize():
-            factor.solve(region, work, self.pattern, self._factor, scale < math.inf)
+        if exists := self._factorize(scale < math.inf, is_last):
+            factor.substitute(work, self.pattern, self._factor)
         return exists
 
     def _newton(self, scale: float, is_below: bool) -> bool:
@@ -91,7 +93,7 @@ class Equations:
             else:
                 work.solution[:] = 0.0
             roughness = 0.0 if self.is_linear and in_ratios else ROUGHNESS * min(change, 1.0) ** 2
-            if not self._step(scale, roughness):
+            if not self._step(scale, roughness, is_last=change < LAST_STEP):
                 return False
             if not in_ratios:
                 if not self._step_size(False) < MOST_PASSES * change:
@@ -121,12 +123,14 @@ class Equations:
             change = update.linearise(self.region, self.work, scale)
         return change
 
-    def _factorize(self) -> bool:
+    def _factorize(self, in_ratios: bool = True, keeps_lower: bool = True) -> bool:
         self.pattern = pattern = self.pattern or factor.find_pattern(self.region)
         if pattern is not None:
             tables = self.buffers.tables("factor", len(pattern.column), len(pattern.row))
             self._factor = LaneFactor(*tables)
-            exists = factor.factorize(self.region, self.work, pattern, self._factor, self.abandon)
+            exists = factor.factorize(
+                self.region, self.work, pattern, self._factor, in_ratios, keeps_lower, self.abandon
+            )
         if self.abandon[0]:
             raise threads.Abandoned
         if pattern is None:

@@ -10,9 +10,11 @@ import numpy as np
 
 from glrl_fast.engine.corridors.regions import Region, heap_pop, heap_push
 from glrl_fast.engine.corridors.update import (
+    AHEAD,
     RATIO_RANGE,
     WorkArrays,
     before_solving,
+    fetch,
     leaving,
     options,
 )
@@ -97,11 +99,17 @@ def _eliminate(region: Region, row: Ints, most_work: float, abandon: Flags) -> t
     return True, start, middle, column[:count], step_of
 
 
-def find_pattern(region: Region, most_work: float = MOST_WORK) -> Pattern | None:
-    """None if the factor would take more than `most_work` products."""
+def elimination_order(region: Region) -> Ints:
     inside = region.target < region.n_inner
     joined = neighbours(region.n_inner, owners(region.start)[inside], region.target[inside])
-    rows = nested_dissection(joined).astype(np.int32)
+    return nested_dissection(joined)
+
+
+def find_pattern(
+    region: Region, order: Ints | None = None, most_work: float = MOST_WORK
+) -> Pattern | None:
+    """`order` has the inner rows. None if the factor would take more than `most_work` products."""
+    rows = (elimination_order(region) if order is None else order).astype(np.int32)
     fits, start, middle, column, step_of = _eliminate(region, rows, most_work, abandon_flag())
     if not fits:
         return None
@@ -113,23 +121,42 @@ def find_pattern(region: Region, most_work: float = MOST_WORK) -> Pattern | None
 
 @kernel
 def factorize(
-    region: Region, work: WorkArrays, pattern: Pattern, out: LaneFactor, abandon: Flags
+    region: Region,
+    work: WorkArrays,
+    pattern: Pattern,
+    out: LaneFactor,
+    in_ratios: bool,
+    keeps_lower: bool,
+    abandon: Flags,
 ) -> bool:
-    """False if a pivot is not positive: then the sum of the shares' powers diverges."""
+    """Also leave L⁻¹ of a step's right-hand side in `solution`, so that only `solve_transposed`
+    needs L kept. False if a pivot is not positive: then the sum of the shares' powers diverges.
+    """
     mode, dense, n = swap_underflow_mode(FLUSH_TO_ZERO), work.source, len(pattern.row)
     column, target, zero, exists = at(pattern.column, 0), at(region.target, 0), splat(0.0), True
     lower, upper, step_of = at(pattern.lower, 0), at(pattern.upper, 0), at(pattern.step_of, 0)
+    x = work.solution
     for row in range(len(dense)):
         write(dense, row, zero)
     for step in range(n):
         row = pattern.row[step]
         gain = leaving(work, row, splat(work.gamma))
+        known = zero if in_ratios else read(work.change, row)
         for option in options(region, row):
-            write(dense, target[option], gain * before_solving(work, option))
+            if not len(work.weight):
+                fetch(work.share, option + AHEAD)
+            share = gain * before_solving(work, option)
+            if target[option] < n:
+                write(dense, target[option], share)
+            else:
+                known = fma(share, read(x, target[option]), known)
         for entry in range(lower[step], lower[step + 1]):
             factor, earlier = read(dense, column[entry]), step_of[column[entry]]
             write(dense, column[entry], zero)
-            write(out.entry, entry, factor)
+            known = fma(factor, read(x, column[entry]), known)
+            if keeps_lower:
+                fetch(out.entry, entry + AHEAD)
+                write(out.entry, entry, factor)
             for other in range(upper[earlier], upper[earlier + 1]):
                 add_product(dense, column[other], factor, read(out.entry, other))
         pivot = splat(1.0) - read(dense, row)
@@ -138,8 +165,11 @@ def factorize(
             break
         inverse = splat(1.0) / pivot
         write(dense, row, zero)
-        write(out.inverse, step, inverse)
+        write(x, row, known * inverse)
+        if keeps_lower:
+            write(out.inverse, step, inverse)
         for entry in range(upper[step], upper[step + 1]):
+            fetch(out.entry, entry + AHEAD)
             write(out.entry, entry, read(dense, column[entry]) * inverse)
             write(dense, column[entry], zero)
     swap_underflow_mode(mode)
@@ -147,27 +177,14 @@ def factorize(
 
 
 @kernel
-def solve(
-    region: Region, work: WorkArrays, pattern: Pattern, factor: LaneFactor, in_ratios: bool
-) -> None:
-    """What `sweeps.relax` approaches."""
+def substitute(work: WorkArrays, pattern: Pattern, factor: LaneFactor) -> None:
+    """After `factorize`, solution = U⁻¹ solution. That is what `sweeps.relax` approaches."""
     mode, x, n = swap_underflow_mode(FLUSH_TO_ZERO), work.solution, len(pattern.row)
-    column, lower, upper = at(pattern.column, 0), at(pattern.lower, 0), at(pattern.upper, 0)
-    for row in range(n):
-        known = splat(0.0) if in_ratios else read(work.change, row)
-        for option in options(region, row):
-            if region.target[option] >= n:
-                share = leaving(work, row, before_solving(work, option))
-                known = fma(share, read(x, region.target[option]), known)
-        write(x, row, known)
-    for step in range(n):
-        known = read(x, pattern.row[step])
-        for entry in range(lower[step], lower[step + 1]):
-            known = fma(read(factor.entry, entry), read(x, column[entry]), known)
-        write(x, pattern.row[step], known * read(factor.inverse, step))
+    column, upper = at(pattern.column, 0), at(pattern.upper, 0)
     for step in range(n - 1, -1, -1):
         known = read(x, pattern.row[step])
-        for entry in range(upper[step], upper[step + 1]):
+        for entry in range(upper[step + 1] - 1, upper[step] - 1, -1):
+            fetch(factor.entry, entry - AHEAD)
             known = fma(read(factor.entry, entry), read(x, column[entry]), known)
         write(x, pattern.row[step], known)
     swap_underflow_mode(mode)
@@ -187,11 +204,13 @@ def solve_transposed(
     for step in range(n):
         amount = read(f, pattern.row[step])
         for entry in range(upper[step], upper[step + 1]):
+            fetch(factor.entry, entry + AHEAD)
             add_product(f, column[entry], read(factor.entry, entry), amount)
     for step in range(n - 1, -1, -1):
         amount = read(f, pattern.row[step]) * read(factor.inverse, step)
         write(f, pattern.row[step], amount)
-        for entry in range(lower[step], lower[step + 1]):
+        for entry in range(lower[step + 1] - 1, lower[step] - 1, -1):
+            fetch(factor.entry, entry - AHEAD)
             add_product(f, column[entry], read(factor.entry, entry), amount)
     for row in range(n if len(work.weight) else 0):
         write(f, row, read(f, row) * read(work.ratio, row))

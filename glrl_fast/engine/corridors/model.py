@@ -6,9 +6,9 @@ import numpy as np
 
 from glrl_fast.engine.corridors import regions
 from glrl_fast.engine.corridors.equations import Equations
-from glrl_fast.engine.corridors.factor import Pattern, find_pattern
+from glrl_fast.engine.corridors.factor import Pattern, elimination_order, find_pattern
 from glrl_fast.engine.corridors.journeys import NO_TRIPLETS, Cases
-from glrl_fast.engine.corridors.regions import Adjacency, RegionBuffers
+from glrl_fast.engine.corridors.regions import Adjacency, Region, RegionBuffers
 from glrl_fast.engine.corridors.update import Triplets, Utilities, WorkArrays, scatter
 from glrl_fast.engine.problem import Parts, Point
 from glrl_fast.engine.runtime import threads
@@ -48,14 +48,22 @@ class StaticData:
         by_link[topology.turn_to] = self.own_by_turn[:-1]
         is_by_link = np.array_equal(by_link[topology.turn_to], self.own_by_turn[:-1])
         self.own_by_link = by_link if is_by_link else None
-        # All links and their pattern, if that factor costs less than finding a corridor.
+        # All links, in the order of their pattern, if that costs less than finding a corridor.
         self.small: tuple[Ints, Pattern] | None = None
         if topology.n_turns * WORK_PER_TURN < SMALL_WORK:
             links = np.flatnonzero(usable).astype(np.int32)
             buffers = RegionBuffers(topology.n_links, Workspace(1), "whole")
             region = regions.cut(self.adjacency, links, NO_TRIPLETS.link, buffers.by_link)
-            pattern = find_pattern(region, SMALL_WORK - topology.n_turns * WORK_PER_TURN)
+            links = links[elimination_order(region)]  # so that a factor's passes stay in the cache
+            region = regions.cut(self.adjacency, links, NO_TRIPLETS.link, buffers.by_link)
+            most_work = SMALL_WORK - topology.n_turns * WORK_PER_TURN
+            pattern = find_pattern(region, np.arange(len(links)), most_work)
             self.small = pattern and (links, pattern)
+            self.rank = region.row_of  # (links,) a good order for any part of them too
+
+    def pattern_of(self, region: Region) -> Pattern | None:
+        order = self.small and np.argsort(self.rank.take(region.link[: region.n_inner]))
+        return find_pattern(region, order)
 
 
 class ModelAtPoint:

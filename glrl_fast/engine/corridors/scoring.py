@@ -11,7 +11,15 @@ import numpy as np
 
 from glrl_fast.engine.corridors.journeys import ObservedChoices
 from glrl_fast.engine.corridors.regions import STOP, Region, find
-from glrl_fast.engine.corridors.update import WorkArrays, entering, leaving, option_value, options
+from glrl_fast.engine.corridors.update import (
+    AHEAD,
+    WorkArrays,
+    entering,
+    fetch,
+    leaving,
+    option_value,
+    options,
+)
 from glrl_fast.engine.problem import Parts
 from glrl_fast.engine.runtime.compiling import inlined, kernel
 from glrl_fast.engine.runtime.lanes import LOWEST, add_product, read
@@ -160,7 +168,14 @@ def sum_derivatives(region: Region, work: WorkArrays, logit: Logit, out: Sums) -
     for row in range(len(work.nest_scale)):
         flow, entropy = read(work.solution, row) * read(out.weight, 0), zero  # times σ
         amount = leaving(work, row, flow)
+        if not len(work.weight):
+            fetch(work.solution, row + AHEAD)
+            fetch(work.value, row + 2 * AHEAD)
+            fetch(work.size, row + 2 * AHEAD)
+            fetch(out.source, row + AHEAD)
         for option in options(region, row):
+            if not len(work.weight):
+                fetch(work.share, option + AHEAD)
             onward = at(region.target, 0)[option]
             share = entering(work, option, onward)
             passing = amount * share
@@ -174,8 +189,9 @@ def sum_derivatives(region: Region, work: WorkArrays, logit: Logit, out: Sums) -
                 count = passing * read(work.size, onward) if times_size[part] else passing
                 own = splat(at(attribute, 0)[option * n_own + part])
                 add_product(out.by_own, part, own, count)
+        all_entropy = total(entropy) if len(nesting) else 0.0
         for i in range(len(nesting)):
-            out.by_others[i] += nesting[i, region.link[row]] * total(entropy)
+            out.by_others[i] += nesting[i, region.link[row]] * all_entropy
         # All that passes a link has entered it by a turn, but for the source.
         for part in range(n_own if len(by_link) else 0):
             count = flow - read(out.source, row) * read(out.weight, 0)

@@ -18,7 +18,7 @@ import numpy as np
 from glrl_fast.engine.corridors import bounds, regions, sweeps, update
 from glrl_fast.engine.corridors.bounds import Bound, SharedFactor
 from glrl_fast.engine.corridors.equations import FINEST, Equations
-from glrl_fast.engine.corridors.factor import Pattern, find_pattern
+from glrl_fast.engine.corridors.factor import Pattern
 from glrl_fast.engine.corridors.journeys import Block, Task, triplets
 from glrl_fast.engine.corridors.model import ModelAtPoint
 from glrl_fast.engine.corridors.regions import RegionBuffers
@@ -181,7 +181,7 @@ class Search:
             inner = model.nearest_links(task.cases, task.observed, margin, first_links, buffers)
         coarse = model.equations(inner, task.cases, buffers)
         region, value = coarse.region, coarse.work.value
-        coarse.pattern = model.static.small and find_pattern(region)
+        coarse.pattern = model.static.small and model.static.pattern_of(region)
         tolerance = COARSE_TOLERANCE * min(coarse.work.nest_scale.min(), 1.0)
         if start is not None:
             value[coarse.inner] = start
@@ -216,10 +216,13 @@ class Search:
         flow, depth, is_due = *np.zeros((2, region.n_rows)), np.zeros(region.n_rows, bool)
         sweeps.trace(region, coarse.work, seeds, LEAST_FLOW * wanted, (flow, depth, is_due))
         rows = np.flatnonzero(flow)
-        rows = rows[np.argsort(depth.take(rows))]
-        # Runs of rows with equally many options spare the processor its mispredicted branches.
-        n_options = np.minimum(region.start[1:].take(rows) - region.start.take(rows), 7)
-        rows = rows[np.argsort((np.arange(len(rows)) // RUN * 8 + n_options).astype(np.int32))]
+        if coarse.pattern:  # then the corridor is factored too
+            rows = rows[np.argsort(coarse.pattern.step_of.take(rows))]
+        else:
+            rows = rows[np.argsort(depth.take(rows))]
+            # Runs of rows with equally many options spare the processor its mispredicted branches.
+            n_options = np.minimum(region.start[1:].take(rows) - region.start.take(rows), 7)
+            rows = rows[np.argsort((np.arange(len(rows)) // RUN * 8 + n_options).astype(np.int32))]
         tolerance = np.clip(LEAST_ERROR * wanted / flow.take(rows), FINEST, LOOSEST)
         return Corridor(region.link.take(rows), tolerance.astype(np.float32), None)
 
@@ -231,7 +234,7 @@ class Search:
         solved = model.equations(inner, block.cases, self.corridor_buffers, block.sizes)
         region, solved.pattern = solved.region, corridor.pattern
         if not solved.pattern and self._coarse and self._coarse[0].pattern:  # sweeps crawled there
-            solved.pattern = find_pattern(region)
+            solved.pattern = model.static.pattern_of(region)
         value, floor = solved.work.value[: len(region.link)], bound.floor[block.case_lane]
         is_start_used = model.size_range[1] > 0.0 or not solved.is_separable
         first = 0 if is_start_used else region.n_inner

@@ -15,6 +15,7 @@ from glrl_fast.engine.runtime.compiling import inlined, kernel
 from glrl_fast.engine.runtime.lanes import LOWEST, add_product, any_greater, highest, read, write
 from glrl_fast.engine.runtime.simd import (
     FLUSH_TO_ZERO,
+    HALF,
     LANES,
     Pointer,
     Value,
@@ -25,12 +26,14 @@ from glrl_fast.engine.runtime.simd import (
     log,
     magnitude,
     maximum,
+    prefetch,
     splat,
     swap_underflow_mode,
 )
 from glrl_fast.support.arrays import Flags, Floats, Ints
 
 ROUNDING = 4 * np.finfo(float).eps
+AHEAD = 32  # rows of a table, by which `fetch` should lead a pass over it
 STRIP = 32  # rows whose options stay in the first-level cache together
 RATIO_RANGE = (1e-140, 1e140)  # within it, no term that matters has underflowed
 
@@ -78,6 +81,15 @@ class Triplets(NamedTuple):
 def options(region: Region, row: int) -> range:
     start = at(region.start, row)
     return range(start[0], start[1])
+
+
+@inlined
+def fetch(table: Floats, row: int) -> None:
+    """Start loading a row, which need not exist. Passes over short rows of uneven length are too
+    irregular for the processor to do so itself.
+    """
+    prefetch(at(table, 0), np.int64(row) * LANES)
+    prefetch(at(table, 0), np.int64(row) * LANES + HALF)
 
 
 @kernel
@@ -181,7 +193,11 @@ def linearise(region: Region, work: WorkArrays, scale: float) -> float:
                 write(work.share, option, worth)
                 largest = maximum(worth, largest)
             weight = zero
+            fetch(work.value, row + 2 * AHEAD)
+            fetch(work.size, row + 2 * AHEAD)
+            fetch(work.change, row + AHEAD)
             for option in options(region, row):
+                fetch(work.share, option + AHEAD)
                 share = exp((read(work.share, option) - largest) * sharpness)
                 write(work.share, option, share)
                 weight = weight + share
