@@ -58,7 +58,11 @@ STUDIES = {key: partial(studies.table_row, key) for key in TABLE} | {
     "congestion": congestion.beside_aequilibrae,
     "city-congestion": congestion.city,
 }
-NEED_COMMIT = {"city-discounted": city_fit.discounted, "city-fit": city_fit.whole_fit}
+NEED_COMMIT = {
+    "city-local": city_fit.local,
+    "city-discounted": city_fit.discounted,
+    "city-fit": city_fit.whole_fit,
+}
 NEED_DATA = {key for key, row in TABLE.items() if row.needs_data} | {
     *NEED_COMMIT,
     "borlange-fit",

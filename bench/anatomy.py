@@ -10,19 +10,13 @@ from glrl_fast.engine.likelihood import direct
 
 
 def count_flops(likelihood: Any) -> float:
-    """In the products of one value and gradient, without the padding of tiles or unused lanes."""
+    """In the products of one value and gradient, without the padding of tiles or repeated work."""
     solver = likelihood._criterion.solver.scorers[0]
     panels, layout = solver.system.structure.panels, solver.layout
     p = panels.pivots.astype(float)
     rows, columns = panels.size.T - p
     flops = 2 * (p * (p * (p + rows + 3 * columns) + 3 * rows * columns)).sum()  # factor, reversal
-    for sweep, entries in (
-        (layout.from_stops, 3 * p * (p + rows)),
-        (layout.from_entries, 3 * p * columns),
-    ):
-        panel, first_lane, end_lane = sweep.visits.T
-        flops += 2 * (entries[panel] * (end_lane - first_lane)).sum()
-    return float(flops)
+    return float(flops + 2 * 3 * layout.itinerary.group_work.sum())  # each side has three
 
 
 def stage_shares(likelihood: Any, theta: np.ndarray) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""The city's fit and its discounted likelihood, against another commit on the same inputs."""
+"""The city's fit and its likelihoods, against another commit on the same inputs."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -55,6 +55,14 @@ def discounted(data: Path, threads: int, commit: str, kept: Path) -> Rows:
     ours, theirs = np.median(times, axis=0).tolist()
     details = {"our_seconds": ours, "their_seconds": theirs, "relative_difference": gap}
     yield row(name, ratio(times, 1, 0), least=10, **details)
+
+
+def local(data: Path, threads: int, commit: str, kept: Path) -> Rows:
+    """The city's own model, with left turns and a local term."""
+    with against.both_sides(commit, kept) as sides:
+        for side in sides:
+            side.ask("load", str(_inputs("city-local", lambda: city(data), kept)), threads)
+        yield against.race_evaluations(sides, "local", f"City, local: this / {commit}")
 
 
 def whole_fit(data: Path, threads: int, commit: str, kept: Path) -> Rows:

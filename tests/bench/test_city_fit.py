@@ -30,3 +30,10 @@ def test_the_fit_study_agrees_with_itself(tmp_path):
     for row in (speed, report):
         assert row["value"] == row["their_seconds"] / row["our_seconds"]
     assert [speed["difference_in_std_errors"], *(row["value"] for row in errors)] == [0, 0, 0]
+
+
+def test_the_local_study_agrees_with_itself(tmp_path, monkeypatch):
+    monkeypatch.setattr(city_fit.against, "take_turns", city_fit.take_turns)
+    (row,) = city_fit.local(tmp_path, 1, str(ROOT), tmp_path)
+    assert row["relative_difference"] == 0
+    assert row["value"] == row["our_seconds"] / row["their_seconds"]

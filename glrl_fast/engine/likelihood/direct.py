@@ -1,4 +1,4 @@
-"""The undiscounted model: one factor for all destinations, and pruned sweeps for each block."""
+"""The undiscounted model: one factor for all destinations, and pruned sweeps for each group."""
 
 import math
 from collections.abc import Callable
@@ -38,7 +38,8 @@ from glrl_fast.engine.runtime.simd import (
     swap_underflow_mode,
 )
 from glrl_fast.engine.runtime.teamwork import claim, finish
-from glrl_fast.engine.sparse.dense import SMALLEST_PIVOT, fill, nothing
+from glrl_fast.engine.sparse import tours
+from glrl_fast.engine.sparse.dense import SMALLEST_PIVOT
 from glrl_fast.engine.sparse.factorization import (
     Factor,
     Products,
@@ -48,16 +49,8 @@ from glrl_fast.engine.sparse.factorization import (
     factor_together,
     reverse_together,
 )
-from glrl_fast.engine.sparse.sweeps import (
-    Tables,
-    add_products,
-    clear,
-    keep_pivots,
-    sweep_adjoint_up,
-    sweep_down,
-    sweep_up,
-)
-from glrl_fast.engine.sparse.symbolic import LOWER, UPPER, Structure, Tree
+from glrl_fast.engine.sparse.symbolic import Structure, Tree
+from glrl_fast.engine.sparse.tours import WORD, Stacks
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats, Ints
@@ -79,9 +72,8 @@ class SharedArrays(NamedTuple):
 class Scratch(NamedTuple):
     """One thread's own arrays."""
 
-    x: Floats  # (n·LANES,)
-    adjoint: Floats  # (n·LANES,)
-    kept_t: Floats
+    stacks: Stacks
+    cells: Floats  # (1 or 2, cells): x on a group's cells, and then ∂LL/∂x for each sign
     buffer: Floats  # two panels
     table: Floats
 
@@ -105,10 +97,10 @@ def _read_entries(
 ) -> None:
     """z and its bound, from x. Over nodes the bound allows for the digits lost in subtracting."""
     (begin, end), (_, readout, cancellation) = span, assembly
-    z, bound, y = row_of(scratch.table, Z), row_of(scratch.table, Z_BOUND), at(scratch.x, 0)
-    heads, factors = at(plan.head_place, begin), at(readout, 0)
+    z, bound, y = row_of(scratch.table, Z), row_of(scratch.table, Z_BOUND), at(scratch.cells, 0)
+    heads, factors = at(plan.head_cell, begin), at(readout, 0)
     if len(readout):
-        tails, readings = at(plan.tail_place, begin), at(plan.reading, begin)
+        tails, readings = at(plan.tail_cell, begin), at(plan.reading, begin)
         for i in range(end - begin):
             arc = at(plan.reading_arc, 0)[readings[i]]
             back = factors[2 * arc + 1] * y[tails[i]]
@@ -122,88 +114,89 @@ def _read_entries(
 
 
 @inlined
-def _seed_in_logs(plan: Plan, span: tuple[int, int], sign: float, scratch: Scratch) -> None:
-    """log ∂LL/∂x, from the table's adjoints of this sign."""
-    (begin, end), seeds = span, at(scratch.adjoint, 0)
+def _seed_in_logs(plan: Plan, span: tuple[int, int], scratch: Scratch) -> None:
+    """log ∂LL/∂x, from the table's adjoints: the positive ones, and the negative ones."""
+    (begin, end), cells = span, scratch.cells
     z, by_log_z = row_of(scratch.table, Z), row_of(scratch.table, ADJOINT)
-    heads = at(plan.head_place, begin)
-    for i in range(end - begin):
-        if sign * by_log_z[i] > 0.0:
-            seeds[heads[i]] = math.log(sign * by_log_z[i]) - z[i]
+    for i, head in enumerate(plan.head_cell[begin:end]):
+        seed = math.log(abs(by_log_z[i])) - z[i]
+        cells[0, head] = seed if by_log_z[i] > 0.0 else -math.inf
+        cells[1, head] = seed if by_log_z[i] < 0.0 else -math.inf
 
 
 @inlined
 def _seed_adjoint(
     plan: Plan, span: tuple[int, int], readout: Floats, scratch: Scratch, by_reading: Floats
 ) -> None:
-    """∂LL/∂x from the table's adjoints. Over nodes it also adds to ∂LL/∂readout."""
-    (begin, end), y, seeds = span, at(scratch.x, 0), at(scratch.adjoint, 0)
+    """∂LL/∂x in place of x, from the table's adjoints. Over nodes it also adds to ∂LL/∂readout."""
+    (begin, end), y = span, at(scratch.cells, 0)
     z, by_z = row_of(scratch.table, Z), row_of(scratch.table, ADJOINT)
-    heads = at(plan.head_place, begin)
+    heads = at(plan.head_cell, begin)
     for i in range(0, end - begin, LANES):
         values, count = load(z, i), end - begin - i
         store_first(
             by_z, i, count, if_greater(values, splat(0.0), load(by_z, i) / values, splat(0.0))
         )
     if len(readout):
-        tails, readings = at(plan.tail_place, begin), at(plan.reading, begin)
+        tails, readings = at(plan.tail_cell, begin), at(plan.reading, begin)
         for i in range(end - begin):
             factors = at(readout, 2 * at(plan.reading_arc, 0)[readings[i]])
             by_factors = at(by_reading, 2 * readings[i])
-            seeds[heads[i]] += by_z[i] * factors[0]
-            seeds[tails[i]] -= by_z[i] * factors[1]
             by_factors[0] += by_z[i] * y[heads[i]]
             by_factors[1] -= by_z[i] * y[tails[i]]
+            y[heads[i]], y[tails[i]] = by_z[i] * factors[0], -by_z[i] * factors[1]
     else:
         for i in range(end - begin):
-            seeds[heads[i]] = by_z[i]
+            y[heads[i]] = by_z[i]
+
+
+@inlined
+def _flip(chosen: Ints, block: int) -> None:
+    """Take a block's destinations into the sweeps, or out of them."""
+    chosen[block * LANES // WORD] ^= (2**LANES - 1) << block * LANES % WORD
 
 
 @inlined
 def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, abandon: Flags) -> None:
-    """For each pending block: solve for z, score it, and solve the transposed system for λ.
+    """Solve for z, score each pending block, and solve the transposed system for those accepted.
 
     The shared `products` get the sums that the reversed factorisation needs. Logarithms have no
     sign, so in logs the positive and the negative adjoints are carried apart.
     """
-    tree, states, plan, tally, assembly, factor, _, shared = job
-    data, in_logs, _ = factor
-    panels, (x, adjoint, kept_t, buffer, table) = tree.panels, scratch
-    (stop_start, stop_visits), (entry_start, entry_visits) = plan.from_stops, plan.from_entries
+    _, states, plan, tally, assembly, factor, _, shared = job
+    sweep = tours.begin_sweep(plan.tours, group, factor, scratch.stacks, abandon)
+    in_logs, chosen, cells = factor.in_logs, scratch.stacks.chosen, at(plan.tours.upper_cells, 0)
+    first, end = states.group_start[group], states.group_start[group + 1]
+    for word in range(len(chosen)):
+        chosen[word] = 0
+    for block in range(first, end):
+        if tally.pending[block]:
+            _flip(chosen, block - first)
+    tours.sweep_from_stops(sweep, plan.tours, group, chosen)
+    tours.sweep_to_entries(sweep, cells, at(scratch.cells, -plan.cell_start[group]))
+
     open_group(states, tally, group, in_logs)
-    for sign in range(len(shared.products)):
-        first, last = plan.group_product_start[group], plan.group_product_start[group + 1]
-        fill(at(shared.products[sign], first), last - first, nothing(in_logs))
-    for block in range(states.group_start[group], states.group_start[group + 1]):
+    has_refused = False
+    for block in range(first, end):
         if abandon[0] or not tally.pending[block]:
             continue
-        sources = stop_visits[stop_start[block] : stop_start[block + 1]]
-        wanted = entry_visits[entry_start[block] : entry_start[block + 1]]
         span = states.entry_start[block], states.entry_start[block + 1]
-        clear(panels, sources, x, in_logs)
-        clear(panels, wanted, x, in_logs)
-        for source in range(plan.source_start[block], plan.source_start[block + 1]):
-            x[plan.source_place[source]] = 0.0 if in_logs else 1.0
-        sweep_up(panels, sources, factor, LOWER, x, buffer, True)
-        keep_pivots(panels, sources, x, kept_t)
-        sweep_down(panels, wanted, data, UPPER, x, in_logs)
         _read_entries(plan, span, assembly, underflow, scratch)
-        if not score_block(states, tally, group, block, table, in_logs):
-            continue
-
-        for sign in range(len(shared.products)):
-            products = Products(shared.products[sign], plan.product_start, in_logs)
-            clear(panels, sources, adjoint, in_logs)
-            clear(panels, wanted, adjoint, in_logs)
-            if in_logs:
-                _seed_in_logs(plan, span, 1.0 - 2.0 * sign, scratch)
-            else:
-                _seed_adjoint(plan, span, assembly.readout, scratch, shared.by_reading)
-            sweep_adjoint_up(panels, wanted, data, Tables(x, adjoint, buffer), products, group)
-            sweep_up(panels, sources, factor, UPPER, adjoint, buffer, False)
-            sweep_down(panels, sources, data, LOWER, adjoint, in_logs)
-            add_products(panels, sources, adjoint, kept_t, products, group)
+        if not score_block(states, tally, group, block, scratch.table, in_logs):
+            _flip(chosen, block - first)
+            has_refused = True
+        elif tally.wants_gradient and in_logs:
+            _seed_in_logs(plan, span, scratch)
+        elif tally.wants_gradient:
+            _seed_adjoint(plan, span, assembly.readout, scratch, shared.by_reading)
     close_group(states, tally, group)
+
+    if has_refused and tally.wants_gradient:
+        tours.sweep_from_stops(sweep, plan.tours, group, chosen)
+    for sign in range(len(shared.products)):
+        seeds = at(scratch.cells[sign], -plan.cell_start[group])
+        tours.sweep_from_entries(sweep, cells, seeds, at(shared.products[sign], 0))
+        tours.sweep_to_stops(sweep, at(shared.products[sign], 0))
 
 
 @kernel
@@ -282,9 +275,13 @@ class DirectScorer:
             workspace.table("by entry", n_signs, n_entries),
         )
         scratch = [
-            Scratch._make(
-                [workspace.buffer((i, worker), n) for i, n in enumerate(layout.scratch_lengths)]
-                + [entry_table(self.observations, workspace, worker)]
+            Scratch(
+                layout.itinerary.stacks(workspace, worker),
+                workspace.table(("cells", worker), 1 + in_logs, layout.most_cells),
+                workspace.buffer(
+                    ("panels", worker), LANES * (2 * len(structure.panels.counting) + LANES)
+                ),
+                entry_table(self.observations, workspace, worker),
             )
             for worker in range(min(workspace.threads, max(n_groups, len(factor.health) // 2)))
         ]

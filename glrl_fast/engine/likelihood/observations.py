@@ -1,6 +1,6 @@
 """Observed paths, arranged once for every evaluation of the likelihood.
 
-Neighbouring destinations form *blocks* of LANES, which are solved together, one to a vector lane.
+Neighbouring destinations form *blocks* of LANES, which are scored together.
 Blocks form *groups*, the unit of work for a thread. A *state* is a choice that someone faced: a
 link (or an origin) and a destination. An *entry* is a value of z that some state needs. A *slot*
 holds the attributes of one option, and is shared by a group's states on the same link.

@@ -60,17 +60,27 @@ class Strided(NamedTuple):
     skip: int
 
 
+class Picked(NamedTuple):
+    """A matrix picked out by rows and by columns: M[i, j] = data[index[i] + columns[j]]."""
+
+    data: Pointer
+    index: Pointer
+    columns: Pointer
+
+
 Shape = tuple[int, int, int]  # (m, n, depth), of the product (m, depth) · (depth, n)
 
 
-def _tile(n_rows: int, width: int, masked: bool) -> Any:
+def _tile(n_rows: int, width: int, masked: bool, picks: bool = False) -> Any:
     """An operation that does `multiply_add` on n_rows rows from i, with the sums in registers.
 
     Past the end it repeats the last row, which is cheaper than a branch and does no harm.
+    If it `picks`, it does `multiply`, and a_skip is the list of columns.
     """
     matrix, long = (simd.address, types.CPointer(types.int32), simd.integer), ir.IntType(64)
+    skip, zeros = matrix[1 if picks else 2], ir.VectorType(ir.DoubleType(), width)(None)
 
-    @simd.operation(types.void(*matrix, *matrix, simd.integer, *matrix, *[simd.integer] * 4))
+    @simd.operation(types.void(*matrix, *matrix, skip, *matrix, *[simd.integer] * 4))
     def tile(
         builder: Any,
         c: Value, c_rows: Value, c_step: Value,
@@ -89,12 +99,14 @@ def _tile(n_rows: int, width: int, masked: bool) -> Any:
         c_offsets = [offset(c_rows, position, c_step) for position in positions]
         a_starts = [builder.gep(a, [offset(a_rows, position, a_step)]) for position in positions]
         sums = [
-            simd.variable(builder, simd.emit_load(builder, c, place, count, width))
+            simd.variable(
+                builder, zeros if picks else simd.emit_load(builder, c, place, count, width)
+            )
             for place in c_offsets
         ]
         with simd.counting(builder, depth) as k:
             b_row = simd.emit_load(builder, b, offset(b_rows, k, b_step), count, width)
-            column = builder.mul(k, a_skip)
+            column = offset(a_skip, k, long(1)) if picks else builder.mul(k, a_skip)
             for a_start, running in zip(a_starts, sums, strict=True):
                 factor = simd.emit_splat(
                     builder, builder.load(builder.gep(a_start, [column])), width
@@ -110,6 +122,8 @@ _tall_full, _short_full = (_tile(n_rows, LANES, False) for n_rows in (TALL, SHOR
 _tall_part, _short_part = (_tile(n_rows, LANES, True) for n_rows in (TALL, SHORT))
 _tall_half, _short_half = (_tile(n_rows, HALF, False) for n_rows in (TALL, SHORT))
 _tall_narrow, _short_narrow = (_tile(n_rows, HALF, True) for n_rows in (TALL, SHORT))
+_tall_picked, _short_picked = (_tile(n_rows, LANES, False, True) for n_rows in (TALL, SHORT))
+_tall_picked_half, _short_picked_half = (_tile(n, HALF, False, True) for n in (TALL, SHORT))
 
 
 @inlined
@@ -191,6 +205,34 @@ def multiply_add(target: Rows, left: Strided, right: Rows, shape: Shape, in_logs
             _tall_part(*operands, i) if is_tall else _short_part(*operands, i)
         else:
             _tall_narrow(*operands, i) if is_tall else _short_narrow(*operands, i)
+
+
+@subroutine
+def multiply(target: Rows, left: Picked, right: Rows, shape: Shape, in_logs: bool) -> None:
+    """target (m, n) ← left (m, depth) · right (depth, n), for n ≤ LANES.
+
+    It reads and writes rows in whole halves of a vector, from the first row to the last.
+    """
+    (c, c_rows, c_step), (a, a_rows, columns), (b, b_rows, b_step) = target, left, right
+    m, n, depth = shape
+    if in_logs:
+        for i in range(m):
+            a_row, largest, scaled = at(a, a_rows[i]), splat(LOWEST), splat(0.0)
+            for k in range(depth):
+                term = splat(a_row[columns[k]]) + load_first(b, b_rows[k] * b_step, n)
+                largest = maximum(term, largest)
+            for k in range(depth):
+                if a_row[columns[k]] > -math.inf:
+                    term = splat(a_row[columns[k]]) + load_first(b, b_rows[k] * b_step, n)
+                    scaled = scaled + exp(term - largest)
+            store_first(c, c_rows[i] * c_step, n, largest + log(scaled))
+        return
+    operands = (c, c_rows, c_step, a, a_rows, 1, columns, b, b_rows, b_step, m, n, depth)
+    for i in range(0, m, TALL):
+        if n > HALF:
+            _tall_picked(*operands, i) if m - i > SHORT else _short_picked(*operands, i)
+        else:
+            _tall_picked_half(*operands, i) if m - i > SHORT else _short_picked_half(*operands, i)
 
 
 @inlined

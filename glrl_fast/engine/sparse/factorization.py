@@ -80,7 +80,7 @@ class Team(NamedTuple):
 
 
 class Products(NamedTuple):
-    """What `add_products` and `sweep_adjoint_up` leave for the reversed factorisation."""
+    """What the sweeps in `tours` leave for the reversed factorisation."""
 
     sums: Floats
     start: Ints  # (panels, 2, groups) into sums, or −1 where a group of destinations has none

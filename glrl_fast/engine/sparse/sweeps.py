@@ -28,10 +28,9 @@ from glrl_fast.engine.sparse.dense import (
     fetch_ahead,
     multiply_add,
     nothing,
-    transpose,
 )
-from glrl_fast.engine.sparse.factorization import Factor, Products
-from glrl_fast.engine.sparse.symbolic import LOWER, UPPER, Panels, Structure
+from glrl_fast.engine.sparse.factorization import Factor
+from glrl_fast.engine.sparse.symbolic import LOWER, Panels, Structure
 from glrl_fast.support.arrays import Floats, Ints, starts_of
 
 
@@ -40,12 +39,6 @@ class Schedule(NamedTuple):
 
     block_start: Ints  # (blocks + 1,) into visits
     visits: Ints  # (visits, 3): the panel, and the range of lanes that need it
-
-
-class Tables(NamedTuple):
-    x: Floats  # (n·LANES,)
-    adjoint: Floats  # (n·LANES,)
-    buffer: Floats  # scratch, for one panel
 
 
 class _Seeds(NamedTuple):
@@ -124,9 +117,9 @@ def clear(panels: Panels, visits: Ints, x: Floats, in_logs: bool) -> None:
 
 @subroutine
 def sweep_up(
-    panels: Panels, visits: Ints, factor: Factor, side: int, x: Floats, buffer: Floats, passes: bool
+    panels: Panels, visits: Ints, factor: Factor, side: int, x: Floats, buffer: Floats
 ) -> None:
-    """On x (n, LANES), for each panel: x₂ += side₂·x₁ if it `passes`, and x₁ ← side₁·x₁.
+    """On x (n, LANES), for each panel: x₂ += side₂·x₁, and x₁ ← side₁·x₁.
 
     `buffer` is scratch.
     """
@@ -146,7 +139,7 @@ def sweep_up(
         block = Strided(at(data, _side_start(panels, panel, side)), counting, p, 1)
         fetch_ahead(at(data, _side_start(panels, visits[min(visit + 1, len(visits) - 1), 0], side)))
         target, x_1 = Rows(values, rows, LANES), Rows(copy, counting, LANES)
-        multiply_add(target, block, x_1, (f if passes else p, n_lanes, p), in_logs)
+        multiply_add(target, block, x_1, (f, n_lanes, p), in_logs)
 
 
 @subroutine
@@ -166,65 +159,6 @@ def sweep_down(
         multiply_add(x_1, block, x_2, (p, n_lanes, f - p), in_logs)
 
 
-@subroutine
-def keep_pivots(panels: Panels, visits: Ints, x: Floats, kept_out: Floats) -> None:
-    """Copy each panel's x₁ᵀ (lanes in use, p), one after another."""
-    kept = at(kept_out, 0)
-    for visit in range(len(visits)):
-        panel, lane = visits[visit, 0], visits[visit, 1]
-        p, n_lanes = panels.pivots[panel], np.int64(visits[visit, 2] - lane)
-        transpose(at(x, _first_pivot(panels, panel) * LANES + lane), LANES, p, n_lanes, kept)
-        kept = at(kept, n_lanes * p)
-
-
-@subroutine
-def add_products(
-    panels: Panels, visits: Ints, adjoint: Floats, kept: Floats, products: Products, group: int
-) -> None:
-    """For each panel, add λ tᵀ (f, p) to the LOWER products. `kept` holds each tᵀ."""
-    counting, right = at(panels.counting, 0), at(kept, 0)
-    for visit in range(len(visits)):
-        panel, lane = visits[visit, 0], np.int64(visits[visit, 1])
-        p, n_lanes = panels.pivots[panel], visits[visit, 2] - lane
-        following = visits[min(visit + 1, len(visits) - 1), 0]
-        fetch_ahead(at(products.sums, products.start[following, LOWER, group]))
-        multiply_add(
-            Rows(at(products.sums, products.start[panel, LOWER, group]), counting, p),
-            Strided(at(adjoint, lane), at(panels.rows, panels.row_start[panel, LOWER]), LANES, 1),
-            Rows(right, counting, p),
-            (panels.size[panel, LOWER], p, n_lanes),
-            products.in_logs,
-        )
-        right = at(right, n_lanes * p)
-
-
-@subroutine
-def sweep_adjoint_up(
-    panels: Panels, visits: Ints, data: Floats, tables: Tables, products: Products, group: int
-) -> None:
-    """For each panel, y₂ += (G N₁₂)ᵀ y₁ on the adjoint, and add x₂ y₁ᵀ (f − p, p) to the UPPER
-    products.
-
-    It leaves u = Gᵀ y₁ undone: few panels need it, and the products take G once for all blocks.
-    """
-    counting, (x, adjoint, buffer), in_logs = at(panels.counting, 0), tables, products.in_logs
-    for visit in range(len(visits)):
-        panel, (first_swept, n_swept) = visits[visit, 0], _lanes(visits, visit)
-        lane, n_lanes = np.int64(visits[visit, 1]), np.int64(visits[visit, 2] - visits[visit, 1])
-        p, rest = panels.pivots[panel], panels.size[panel, UPPER] - panels.pivots[panel]
-        rows = at(panels.rows, panels.row_start[panel, UPPER])
-        following = visits[min(visit + 1, len(visits) - 1), 0]
-        fetch_ahead(at(products.sums, products.start[following, UPPER, group]))
-        transpose(at(adjoint, np.int64(rows[0]) * LANES + lane), LANES, p, n_lanes, at(buffer, 0))
-        values = at(adjoint, first_swept)
-        block = Strided(at(data, _side_start(panels, panel, UPPER) + p * p), counting, p, 1)
-        y_1, y_2 = Rows(values, rows, LANES), Rows(values, at(rows, p), LANES)
-        multiply_add(y_2, block, y_1, (rest, n_swept, p), in_logs)
-        x_2, y_1_t = Strided(at(x, lane), at(rows, p), LANES, 1), Rows(at(buffer, 0), counting, p)
-        target = Rows(at(products.sums, products.start[panel, UPPER, group]), counting, p)
-        multiply_add(target, x_2, y_1_t, (rest, p, n_lanes), in_logs)
-
-
 @kernel
 def _solve(
     panels: Panels, visits: tuple, factor: Factor, side: int, ones: Ints, x: Floats, buffer: Floats
@@ -234,7 +168,7 @@ def _solve(
         clear(panels, down, x, factor.in_logs)
     for cell in ones:
         x[cell] = 0.0 if factor.in_logs else 1.0
-    sweep_up(panels, up, factor, side, x, buffer, True)
+    sweep_up(panels, up, factor, side, x, buffer)
     sweep_down(panels, down, factor.data, 1 - side, x, factor.in_logs)
     swap_underflow_mode(mode)
 

@@ -1,0 +1,413 @@
+"""The sweeps of a likelihood: hundreds of destinations at once, each on only the panels it needs.
+
+Low in the tree a panel serves few destinations, and seldom neighbouring ones. So here a vector
+holds a panel's pivots for one destination, and a panel is fetched once for a whole group of them.
+
+A group's *tour* goes through its panels depth first: it *enters* a panel before those below it, and
+*leaves* it after them. A panel's boundary lies in the panels above it, so only those are held, in a
+*stack* (levels, destinations, LANES). A *cell* is a place in a level: destination·LANES + pivot.
+
+The equations are those of `sweeps`. The ones of b are the LOWER cells, and the wanted entries of x
+the UPPER cells, since those are the sides of the factor that they are reached by.
+"""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from glrl_fast.engine.runtime import simd
+from glrl_fast.engine.runtime.compiling import inlined, kernel, subroutine
+from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.runtime.simd import (
+    HALF,
+    LANES,
+    Pointer,
+    Value,
+    at,
+    load,
+    prefetch,
+    splat,
+    store,
+    store_half,
+)
+from glrl_fast.engine.sparse.dense import (
+    Picked,
+    Rows,
+    fetch_ahead,
+    multiply,
+    nothing,
+    plus,
+    transpose,
+)
+from glrl_fast.engine.sparse.factorization import Factor
+from glrl_fast.engine.sparse.ordering import postorder
+from glrl_fast.engine.sparse.symbolic import LOWER, UPPER, Structure
+from glrl_fast.support.arrays import Flags, Floats, Ints, owners, starts_of
+
+WORD = 64  # bits
+CHUNK = 32  # destinations whose sums wait in the buffer together
+
+# The columns of `Tours.visits`. From _SIZE on there is one for each side.
+_PIVOTS, _LEVEL, _SIZE, _PLACES, _DATA, _CELLS, _CELLS_END, _PRODUCTS = 0, 1, 2, 4, 6, 8, 10, 12
+_COLUMNS = 14
+# The columns of `Stacks.cuts`. Members need the UPPER side alone, both, or the LOWER alone.
+_FIRST_UPPER, _FIRST_LOWER, _END_UPPER, _END_LOWER, _KEPT = range(5)
+_CUTS = 5
+
+
+class Tours(NamedTuple):
+    """A *visit* is a panel on a group's tour. They are listed as they are entered."""
+
+    group_start: Ints  # (groups + 1,) into visits
+    visits: Ints  # (visits, _COLUMNS) all that a sweep needs to know, in one place
+    needs: Ints  # (visits, sides, words) a bit for each destination that needs that side
+    steps: Ints  # (2·visits,) within the group: a visit to enter it, and ~visit to leave it
+    lower_cells: Ints  # by visit
+    upper_cells: Ints
+    places: Ints  # in the stack, of each of `Panels.rows`
+    counting: Ints  # 0, 1, 2, …
+
+
+class Seeds(NamedTuple):
+    group_start: Ints  # (groups + 1,) into the others
+    row: Ints
+    destination: Ints  # within the group
+
+
+class Stacks(NamedTuple):
+    """One thread's own arrays."""
+
+    x: Floats
+    y: Floats
+    t: Floats  # (LOWER members of all visits, LANES)
+    u: Floats  # likewise
+    buffer: Floats
+    chosen: Ints  # (words,) a bit for each destination that takes part
+    members: Ints  # destination·LANES for each visit's chosen destinations
+    cuts: Ints  # (visits, _CUTS) into members, and into t and u
+
+
+class Sweep(NamedTuple):
+    """One group's part of `Tours`, the factor's data and `Stacks`, as pointers."""
+
+    n_visits: int
+    visits: Pointer
+    steps: Pointer
+    places: Pointer
+    counting: Pointer
+    data: Pointer
+    in_logs: bool
+    x: Pointer
+    y: Pointer
+    t: Pointer
+    u: Pointer
+    buffer: Pointer
+    members: Pointer
+    cuts: Pointer
+    abandon: Flags
+
+
+@kernel
+def _climb(
+    parent: Ints, panel: Ints, destination: Ints, needs_out: Ints, counts_out: Ints, rank_out: Ints
+) -> None:
+    """Set each seed's bit in its panel and those above, and rank it among its panel's seeds.
+
+    `counts_out` (2, panels) counts the bits, and the seeds.
+    """
+    for seed in range(len(panel)):
+        above, word, bit = panel[seed], destination[seed] // WORD, 1 << destination[seed] % WORD
+        rank_out[seed] = counts_out[1, above]
+        counts_out[1, above] += 1
+        while above >= 0 and not needs_out[above, word] & bit:
+            needs_out[above, word] |= bit
+            counts_out[0, above] += 1
+            above = parent[above]
+
+
+def _whole_tour(structure: Structure) -> tuple[Ints, Ints]:
+    """(the steps of a tour of every panel, each panel's level in the stack)."""
+    fronts, own = structure.fronts, np.arange(len(structure.panels.size))
+    first_front = np.arange(len(fronts.parent)) + 1 - postorder(fronts.parent)[1]
+    lowest = fronts.panel_start[first_front][owners(fronts.panel_start)]  # of the panels below
+    order = np.lexsort([np.append(0 * own, own + 1), -np.append(own, lowest)])
+    return np.append(own, ~own)[order], np.cumsum(np.bincount(lowest, minlength=len(own)) - 1)
+
+
+class Itinerary:
+    """The tours that join each side's seeds to the root, and the room that they take."""
+
+    def __init__(self, structure: Structure, seeds: tuple[Seeds, Seeds], width: int) -> None:
+        """A group has at most `width` destinations."""
+        panels, n_panels, n_words = structure.panels, len(structure.panels.size), -(-width // WORD)
+        steps, level = _whole_tour(structure)
+        # Half a vector more to a level spreads the narrow panels over every set of the cache.
+        level_length, stepped = width * LANES + HALF, np.maximum(steps, ~steps)
+        pivot = np.arange(structure.n) - starts_of(panels.pivots)[structure.panel_of]
+
+        needs, visit_of = np.zeros((2, n_panels, n_words), np.int64), np.empty(n_panels, np.int32)
+        cells = [np.empty(len(side.row), np.int32) for side in seeds]
+        self.cell_of_seed = [np.empty_like(side) for side in cells]  # within the group
+        groups = []
+        for spans in zip(*(pairwise(side.group_start) for side in seeds), strict=True):
+            counts = np.zeros((2, 2, n_panels), np.int32)
+            for side, (begin, end) in enumerate(spans):
+                row, destination = (column[begin:end] for column in seeds[side][1:])
+                panel, rank = structure.panel_of[row], self.cell_of_seed[side][begin:end]
+                _climb(panels.parent, panel, destination, needs[side], counts[side], rank)
+                rank += (len(row) - np.cumsum(counts[side, 1], dtype=np.int32))[panel]
+                cells[side][begin:end][rank] = destination * LANES + pivot[row]
+            is_used = counts[LOWER, 0] + counts[UPPER, 0] > 0
+            used, taken = np.flatnonzero(is_used)[::-1], np.flatnonzero(is_used[stepped])
+            visit_of[used] = np.arange(len(used))
+            own_steps = np.where(
+                steps[taken] < 0, ~visit_of[stepped[taken]], visit_of[stepped[taken]]
+            )
+            groups.append((used, own_steps, needs[:, used].swapaxes(0, 1), counts[:, :, used].T))
+            needs[:, used] = 0
+        group_start = starts_of(np.array([len(used) for used, *_ in groups]))
+        panel, steps, needs, counts = map(np.concatenate, zip(*groups, strict=True))
+        n_members, n_cells, group = counts[:, 0], counts[:, 1], owners(group_start)
+
+        p, size, cell_end = panels.pivots[panel, None], panels.size[panel], n_cells.cumsum(axis=0)
+        length = p * (size - [LOWER, UPPER] * p)  # the UPPER products leave out the pivots
+        start = starts_of(((length + HALF) * (n_members > 0)).ravel())  # `multiply` overruns them
+        products = np.where(n_members > 0, start[:-1].reshape(-1, 2), -1)
+        self.n_products, self.product_start = (
+            int(start[-1]),
+            np.full((n_panels, 2, len(groups)), -1),
+        )
+        self.product_start[panel, :, group] = products
+        self.group_work = np.bincount(group, (n_members * length).sum(axis=1))  # in one product
+
+        data = panels.data_start[panel, None] + [LOWER, UPPER] * p * size[:, :1]
+        columns = p, level[panel] * level_length, size, panels.row_start[panel], data
+        self.tours = Tours(
+            group_start,
+            np.ascontiguousarray(
+                np.column_stack([*columns, cell_end - n_cells, cell_end, products])
+            ),
+            np.ascontiguousarray(needs),
+            steps,
+            cells[LOWER],
+            cells[UPPER],
+            (level[structure.panel_of] * level_length + pivot).astype(np.int32)[panels.rows],
+            np.arange(max(width, CHUNK, len(panels.counting)), dtype=np.int32),
+        )
+        most = np.add.reduceat(n_members, group_start[:-1], dtype=np.int64).max(axis=0)
+        stack, kept = (level.max() + 1) * level_length, LANES * most[LOWER]
+        buffer, n_cuts = LANES * (CHUNK + LANES + 2), _CUTS * np.diff(group_start).max()
+        self.lengths = [stack, stack, kept, kept, buffer, n_words, most.sum(), n_cuts]
+
+    def stacks(self, workspace: Workspace, worker: int) -> Stacks:
+        *floats, chosen, members, cuts = (
+            workspace.buffer((name, worker), length)
+            for name, length in zip(Stacks._fields, self.lengths, strict=True)
+        )
+        whole = chosen.view(np.int64), members.view(np.int32), cuts.view(np.int64)
+        return Stacks._make([*floats, *whole])
+
+
+@simd.operation(types.int64(types.int64))
+def _lowest_bit(builder: Any, word: Value) -> Value:
+    return builder.cttz(word, ir.IntType(1)(0))
+
+
+@inlined
+def begin_sweep(tours: Tours, group: int, factor: Factor, stacks: Stacks, abandon: Flags) -> Sweep:
+    first, (x, y, t, u, buffer, _, members, cuts) = tours.group_start[group], stacks
+    return Sweep(
+        tours.group_start[group + 1] - first,
+        at(tours.visits, first * _COLUMNS), at(tours.steps, 2 * first),
+        at(tours.places, 0), at(tours.counting, 0), at(factor.data, 0), factor.in_logs,
+        at(x, 0), at(y, 0), at(t, 0), at(u, 0), at(buffer, 0), at(members, 0), at(cuts, 0),
+        abandon,
+    )  # fmt: skip
+
+
+@inlined
+def _visit(sweep: Sweep, visit: int) -> tuple[Pointer, Pointer]:
+    return at(sweep.visits, visit * _COLUMNS), at(sweep.cuts, visit * _CUTS)
+
+
+@inlined
+def _boundary(sweep: Sweep, row: Pointer, side: int) -> tuple[Pointer, Pointer, int]:
+    """(its places in the stack, its block of the factor, its size)."""
+    p = row[_PIVOTS]
+    places = at(sweep.places, row[_PLACES + side] + p)
+    return places, at(sweep.data, row[_DATA + side] + p * p), row[_SIZE + side] - p
+
+
+@inlined
+def _fetch_coming(sweep: Sweep, visit: int) -> None:
+    row, cuts = _visit(sweep, min(visit + 2, sweep.n_visits - 1))
+    if cuts[_END_UPPER] > cuts[_FIRST_UPPER]:
+        places, block, _ = _boundary(sweep, row, UPPER)
+        fetch_ahead(block)
+        prefetch(places, 0)
+        prefetch(places, LANES)
+
+
+@subroutine
+def _list_members(sweep: Sweep, needs: Pointer, chosen: Ints) -> None:
+    n_words, count, kept = len(chosen), 0, 0
+    for visit in range(sweep.n_visits):
+        own, cuts = at(needs, 2 * n_words * visit), _visit(sweep, visit)[1]
+        for part in range(_END_LOWER):
+            cuts[part] = count
+            for word in range(n_words):
+                lower, upper = own[word], own[n_words + word]
+                bits = (lower if part else ~lower) & (upper if part < 2 else ~upper) & chosen[word]
+                while bits:
+                    sweep.members[count] = (word * WORD + _lowest_bit(bits)) * LANES
+                    bits, count = bits & (bits - 1), count + 1
+        cuts[_END_LOWER], cuts[_KEPT] = count, kept
+        kept += (count - cuts[_FIRST_LOWER]) * LANES
+
+
+@inlined
+def _clear(level: Pointer, members: Pointer, count: int, p: int, in_logs: bool) -> None:
+    for half in range(0, p, HALF):
+        for i in range(count):
+            store_half(level, members[i] + half, splat(nothing(in_logs)))
+
+
+@subroutine
+def _pass_up(sweep: Sweep, row: Pointer, side: int, members: Pointer, n_members: int) -> None:
+    """y₂ += side₂·y₁"""
+    (boundary, block, rest), p = _boundary(sweep, row, side), row[_PIVOTS]
+    buffer, counting, in_logs = sweep.buffer, sweep.counting, sweep.in_logs
+    strip, old = at(buffer, CHUNK * LANES), at(buffer, (CHUNK + LANES + 1) * LANES)
+    for j in range(0, rest if n_members else 0, LANES):
+        width, places = min(LANES, rest - j), at(boundary, j)
+        step = HALF if width <= HALF else LANES
+        transpose(at(block, j * p), p, step, p, strip)
+        for first in range(0, n_members, CHUNK):
+            count = min(CHUNK, n_members - first)
+            y_1 = Picked(at(sweep.y, row[_LEVEL]), at(members, first), counting)
+            shape = count, width, p
+            multiply(
+                Rows(buffer, counting, LANES), y_1, Rows(strip, counting, step), shape, in_logs
+            )
+            for i in range(count):
+                sums, target = at(buffer, i * LANES), at(sweep.y, members[first + i])
+                if in_logs:
+                    for k in range(width):
+                        old[k] = target[places[k]]
+                    store(old, 0, plus(load(old, 0), load(sums, 0), True))
+                    for k in range(width):
+                        target[places[k]] = old[k]
+                else:
+                    for k in range(width):
+                        target[places[k]] += sums[k]
+
+
+@subroutine
+def sweep_from_stops(sweep: Sweep, tours: Tours, group: int, chosen: Ints) -> None:
+    """t = G y₁ and y₂ += N₂₁ t, from y = b. This and the later sweeps take only the `chosen`."""
+    _list_members(sweep, at(tours.needs, 2 * len(chosen) * tours.group_start[group]), chosen)
+    counting, cells, in_logs = sweep.counting, at(tours.lower_cells, 0), sweep.in_logs
+    for step in range(2 * sweep.n_visits):
+        row, cuts = _visit(sweep, max(sweep.steps[step], ~sweep.steps[step]))
+        members, count = (
+            at(sweep.members, cuts[_FIRST_LOWER]),
+            cuts[_END_LOWER] - cuts[_FIRST_LOWER],
+        )
+        if not count or sweep.abandon[0]:
+            continue
+        y_1, p = at(sweep.y, row[_LEVEL]), row[_PIVOTS]
+        if sweep.steps[step] >= 0:
+            _clear(y_1, members, count, p, in_logs)
+            for cell in range(row[_CELLS + LOWER], row[_CELLS_END + LOWER]):
+                y_1[cells[cell]] = 0.0 if in_logs else 1.0
+            fetch_ahead(at(sweep.data, row[_DATA + LOWER] + p * p))
+        else:
+            t = Rows(at(sweep.t, cuts[_KEPT]), counting, LANES)
+            g_t = Rows(at(sweep.data, row[_DATA + UPPER]), counting, p)
+            multiply(t, Picked(y_1, members, counting), g_t, (count, p, p), in_logs)
+            _pass_up(sweep, row, np.int64(LOWER), members, count)
+
+
+@subroutine
+def _solve_pivots(sweep: Sweep, row: Pointer, cuts: Pointer) -> None:
+    """x₁ = t + G N₁₂ x₂"""
+    (places, block, rest), p, in_logs = _boundary(sweep, row, UPPER), row[_PIVOTS], sweep.in_logs
+    members, x_1 = at(sweep.members, cuts[_FIRST_UPPER]), at(sweep.x, row[_LEVEL])
+    x_2, shape = Picked(sweep.x, members, places), (cuts[_END_UPPER] - cuts[_FIRST_UPPER], p, rest)
+    multiply(Rows(x_1, members, 1), x_2, Rows(block, sweep.counting, p), shape, in_logs)
+    members, t = at(sweep.members, cuts[_FIRST_LOWER]), at(sweep.t, cuts[_KEPT])
+    for i in range(cuts[_END_UPPER] - cuts[_FIRST_LOWER]):
+        store(x_1, members[i], plus(load(x_1, members[i]), load(t, i * LANES), in_logs))
+
+
+@subroutine
+def sweep_to_entries(sweep: Sweep, cells: Pointer, x_out: Pointer) -> None:
+    """x on the UPPER cells, given t."""
+    for visit in range(sweep.n_visits):
+        if sweep.abandon[0]:
+            return
+        row, cuts = _visit(sweep, visit)
+        _fetch_coming(sweep, visit)
+        _solve_pivots(sweep, row, cuts)
+        x_1 = at(sweep.x, row[_LEVEL])
+        for cell in range(row[_CELLS + UPPER], row[_CELLS_END + UPPER]):
+            x_out[cell] = x_1[cells[cell]]
+
+
+@subroutine
+def sweep_from_entries(sweep: Sweep, cells: Pointer, seeds: Pointer, products_out: Pointer) -> None:
+    """y₂ += (G N₁₂)ᵀ y₁, from ∂LL/∂x on the UPPER cells. The UPPER products are Σ x₂ y₁ᵀ.
+
+    It keeps y₁ in u. It finds x again on the way, since the stack has not kept it.
+    """
+    steps, in_logs = sweep.steps, sweep.in_logs
+    for step in range(2 * sweep.n_visits):
+        if sweep.abandon[0]:
+            return
+        row, cuts = _visit(sweep, max(steps[step], ~steps[step]))
+        members, y_1 = at(sweep.members, cuts[_FIRST_UPPER]), at(sweep.y, row[_LEVEL])
+        p, products = row[_PIVOTS], at(products_out, row[_PRODUCTS + UPPER])
+        if steps[step] >= 0:
+            _fetch_coming(sweep, np.int64(steps[step]))
+            if steps[step + 1] >= 0:  # only the panels below read x₁
+                _solve_pivots(sweep, row, cuts)
+            _clear(y_1, members, cuts[_END_LOWER] - cuts[_FIRST_UPPER], p, in_logs)
+            for cell in range(row[_CELLS + UPPER], row[_CELLS_END + UPPER]):
+                # Seeds share a cell only over nodes, and those are never in logs.
+                y_1[cells[cell]] = seeds[cell] + (0.0 if in_logs else y_1[cells[cell]])
+            continue
+        u, lower_members = at(sweep.u, cuts[_KEPT]), at(sweep.members, cuts[_FIRST_LOWER])
+        for i in range(cuts[_END_LOWER] - cuts[_FIRST_LOWER]):
+            store(u, i * LANES, load(y_1, lower_members[i]))
+        if row[_PRODUCTS + UPPER] >= 0:
+            places, _, rest = _boundary(sweep, row, UPPER)
+            count, sums = cuts[_END_UPPER] - cuts[_FIRST_UPPER], Rows(products, sweep.counting, p)
+            x_2 = Picked(sweep.x, places, members)
+            multiply(sums, x_2, Rows(y_1, members, 1), (rest, p, count), in_logs)
+            _pass_up(sweep, row, np.int64(UPPER), members, count)
+
+
+@subroutine
+def sweep_to_stops(sweep: Sweep, products_out: Pointer) -> None:
+    """λ₁ = Gᵀ u + (N₂₁ G)ᵀ λ₂, in the stack of x. The LOWER products are Σ λ tᵀ."""
+    counting, in_logs = sweep.counting, sweep.in_logs
+    for visit in range(sweep.n_visits):
+        row, cuts = _visit(sweep, visit)
+        if row[_PRODUCTS + LOWER] < 0 or sweep.abandon[0]:
+            continue
+        members, count = (
+            at(sweep.members, cuts[_FIRST_LOWER]),
+            cuts[_END_LOWER] - cuts[_FIRST_LOWER],
+        )
+        places, f, p = at(sweep.places, row[_PLACES + LOWER]), row[_SIZE + LOWER], row[_PIVOTS]
+        pivots = Rows(at(sweep.x, row[_LEVEL]), members, 1)
+        for i in range(count):
+            store(pivots.data, members[i], load(sweep.u, cuts[_KEPT] + i * LANES))
+        lower = Rows(at(sweep.data, row[_DATA + LOWER]), counting, p)
+        multiply(pivots, Picked(sweep.x, members, places), lower, (count, p, f), in_logs)
+        sums = Rows(at(products_out, row[_PRODUCTS + LOWER]), counting, p)
+        t = Rows(at(sweep.t, cuts[_KEPT]), counting, LANES)
+        multiply(sums, Picked(sweep.x, places, members), t, (f, p, count), in_logs)
