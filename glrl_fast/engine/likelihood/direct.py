@@ -172,7 +172,7 @@ def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, aband
     for block in range(first, end):
         if tally.pending[block]:
             _flip(chosen, block - first)
-    tours.sweep_from_stops(sweep, plan.tours, group, chosen)
+    tours.sweep_from_stops(sweep, plan.tours, group, chosen, tally.wants_gradient)
     tours.sweep_to_entries(sweep, cells, at(scratch.cells, -plan.cell_start[group]))
 
     open_group(states, tally, group, in_logs)
@@ -192,7 +192,7 @@ def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, aband
     close_group(states, tally, group)
 
     if has_refused and tally.wants_gradient:
-        tours.sweep_from_stops(sweep, plan.tours, group, chosen)
+        tours.sweep_from_stops(sweep, plan.tours, group, chosen, np.bool_(False))
     for sign in range(len(shared.products)):
         seeds = at(scratch.cells[sign], -plan.cell_start[group])
         tours.sweep_from_entries(sweep, cells, seeds, at(shared.products[sign], 0))

@@ -50,12 +50,14 @@ from glrl_fast.support.arrays import Flags, Floats, Ints, owners, starts_of
 WORD = 64  # bits
 CHUNK = 32  # destinations whose sums wait in the buffer together
 
+WIDE = 32  # with this long a boundary, x₁ costs more to find again than to fetch from memory
+
 # The columns of `Tours.visits`. From _SIZE on there is one for each side.
 _PIVOTS, _LEVEL, _SIZE, _PLACES, _DATA, _CELLS, _CELLS_END, _PRODUCTS = 0, 1, 2, 4, 6, 8, 10, 12
 _COLUMNS = 14
 # The columns of `Stacks.cuts`. Members need the UPPER side alone, both, or the LOWER alone.
-_FIRST_UPPER, _FIRST_LOWER, _END_UPPER, _END_LOWER, _KEPT = range(5)
-_CUTS = 5
+_FIRST_UPPER, _FIRST_LOWER, _END_UPPER, _END_LOWER, _KEPT, _SAVED = range(6)
+_CUTS = 6
 
 
 class Tours(NamedTuple):
@@ -84,10 +86,11 @@ class Stacks(NamedTuple):
     y: Floats
     t: Floats  # (LOWER members of all visits, LANES)
     u: Floats  # likewise
+    saved: Floats  # (UPPER members of the WIDE visits, LANES) x₁
     buffer: Floats
     chosen: Ints  # (words,) a bit for each destination that takes part
     members: Ints  # destination·LANES for each visit's chosen destinations
-    cuts: Ints  # (visits, _CUTS) into members, and into t and u
+    cuts: Ints  # (visits, _CUTS) into members, into t and u, and into saved
 
 
 class Sweep(NamedTuple):
@@ -104,6 +107,7 @@ class Sweep(NamedTuple):
     y: Pointer
     t: Pointer
     u: Pointer
+    saved: Pointer
     buffer: Pointer
     members: Pointer
     cuts: Pointer
@@ -199,8 +203,19 @@ class Itinerary:
         )
         most = np.add.reduceat(n_members, group_start[:-1], dtype=np.int64).max(axis=0)
         stack, kept = (level.max() + 1) * level_length, LANES * most[LOWER]
+        saved = np.bincount(group, n_members[:, UPPER] * (size[:, UPPER] - p[:, 0] >= WIDE)).max()
         buffer, n_cuts = LANES * (CHUNK + LANES + 2), _CUTS * np.diff(group_start).max()
-        self.lengths = [stack, stack, kept, kept, buffer, n_words, most.sum(), n_cuts]
+        self.lengths = [
+            stack,
+            stack,
+            kept,
+            kept,
+            LANES * int(saved),
+            buffer,
+            n_words,
+            most.sum(),
+            n_cuts,
+        ]
 
     def stacks(self, workspace: Workspace, worker: int) -> Stacks:
         *floats, chosen, members, cuts = (
@@ -218,13 +233,13 @@ def _lowest_bit(builder: Any, word: Value) -> Value:
 
 @inlined
 def begin_sweep(tours: Tours, group: int, factor: Factor, stacks: Stacks, abandon: Flags) -> Sweep:
-    first, (x, y, t, u, buffer, _, members, cuts) = tours.group_start[group], stacks
+    first, (x, y, t, u, saved, buffer, _, members, cuts) = tours.group_start[group], stacks
     return Sweep(
         tours.group_start[group + 1] - first,
         at(tours.visits, first * _COLUMNS), at(tours.steps, 2 * first),
         at(tours.places, 0), at(tours.counting, 0), at(factor.data, 0), factor.in_logs,
-        at(x, 0), at(y, 0), at(t, 0), at(u, 0), at(buffer, 0), at(members, 0), at(cuts, 0),
-        abandon,
+        at(x, 0), at(y, 0), at(t, 0), at(u, 0), at(saved, 0),
+        at(buffer, 0), at(members, 0), at(cuts, 0), abandon,
     )  # fmt: skip
 
 
@@ -242,6 +257,13 @@ def _boundary(sweep: Sweep, row: Pointer, side: int) -> tuple[Pointer, Pointer, 
 
 
 @inlined
+def _members(sweep: Sweep, cuts: Pointer, side: int) -> tuple[Pointer, int]:
+    """(those that need this side, their number)."""
+    first = cuts[_FIRST_LOWER - side]
+    return at(sweep.members, first), cuts[_END_LOWER - side] - first
+
+
+@inlined
 def _fetch_coming(sweep: Sweep, visit: int) -> None:
     row, cuts = _visit(sweep, min(visit + 2, sweep.n_visits - 1))
     if cuts[_END_UPPER] > cuts[_FIRST_UPPER]:
@@ -252,10 +274,10 @@ def _fetch_coming(sweep: Sweep, visit: int) -> None:
 
 
 @subroutine
-def _list_members(sweep: Sweep, needs: Pointer, chosen: Ints) -> None:
-    n_words, count, kept = len(chosen), 0, 0
+def _list_members(sweep: Sweep, needs: Pointer, chosen: Ints, saves: bool) -> None:
+    n_words, count, kept, saved = len(chosen), 0, 0, 0
     for visit in range(sweep.n_visits):
-        own, cuts = at(needs, 2 * n_words * visit), _visit(sweep, visit)[1]
+        own, (row, cuts) = at(needs, 2 * n_words * visit), _visit(sweep, visit)
         for part in range(_END_LOWER):
             cuts[part] = count
             for word in range(n_words):
@@ -266,6 +288,9 @@ def _list_members(sweep: Sweep, needs: Pointer, chosen: Ints) -> None:
                     bits, count = bits & (bits - 1), count + 1
         cuts[_END_LOWER], cuts[_KEPT] = count, kept
         kept += (count - cuts[_FIRST_LOWER]) * LANES
+        cuts[_SAVED] = -1
+        if saves and row[_SIZE + UPPER] - row[_PIVOTS] >= WIDE:
+            cuts[_SAVED], saved = saved, saved + (cuts[_END_UPPER] - cuts[_FIRST_UPPER]) * LANES
 
 
 @inlined
@@ -273,6 +298,18 @@ def _clear(level: Pointer, members: Pointer, count: int, p: int, in_logs: bool) 
     for half in range(0, p, HALF):
         for i in range(count):
             store_half(level, members[i] + half, splat(nothing(in_logs)))
+
+
+@inlined
+def _keep(level: Pointer, members: Pointer, count: int, kept_out: Pointer) -> None:
+    for i in range(count):
+        store(kept_out, i * LANES, load(level, members[i]))
+
+
+@inlined
+def _restore(kept: Pointer, members: Pointer, count: int, level_out: Pointer) -> None:
+    for i in range(count):
+        store(level_out, members[i], load(kept, i * LANES))
 
 
 @subroutine
@@ -306,16 +343,16 @@ def _pass_up(sweep: Sweep, row: Pointer, side: int, members: Pointer, n_members:
 
 
 @subroutine
-def sweep_from_stops(sweep: Sweep, tours: Tours, group: int, chosen: Ints) -> None:
-    """t = G y₁ and y₂ += N₂₁ t, from y = b. This and the later sweeps take only the `chosen`."""
-    _list_members(sweep, at(tours.needs, 2 * len(chosen) * tours.group_start[group]), chosen)
+def sweep_from_stops(sweep: Sweep, tours: Tours, group: int, chosen: Ints, saves: bool) -> None:
+    """t = G y₁ and y₂ += N₂₁ t, from y = b. This and the later sweeps take only the `chosen`.
+
+    If it `saves`, `sweep_to_entries` must follow, and leaves some of x for `sweep_from_entries`.
+    """
+    _list_members(sweep, at(tours.needs, 2 * len(chosen) * tours.group_start[group]), chosen, saves)
     counting, cells, in_logs = sweep.counting, at(tours.lower_cells, 0), sweep.in_logs
     for step in range(2 * sweep.n_visits):
         row, cuts = _visit(sweep, max(sweep.steps[step], ~sweep.steps[step]))
-        members, count = (
-            at(sweep.members, cuts[_FIRST_LOWER]),
-            cuts[_END_LOWER] - cuts[_FIRST_LOWER],
-        )
+        members, count = _members(sweep, cuts, LOWER)
         if not count or sweep.abandon[0]:
             continue
         y_1, p = at(sweep.y, row[_LEVEL]), row[_PIVOTS]
@@ -335,8 +372,8 @@ def sweep_from_stops(sweep: Sweep, tours: Tours, group: int, chosen: Ints) -> No
 def _solve_pivots(sweep: Sweep, row: Pointer, cuts: Pointer) -> None:
     """x₁ = t + G N₁₂ x₂"""
     (places, block, rest), p, in_logs = _boundary(sweep, row, UPPER), row[_PIVOTS], sweep.in_logs
-    members, x_1 = at(sweep.members, cuts[_FIRST_UPPER]), at(sweep.x, row[_LEVEL])
-    x_2, shape = Picked(sweep.x, members, places), (cuts[_END_UPPER] - cuts[_FIRST_UPPER], p, rest)
+    (members, count), x_1 = _members(sweep, cuts, UPPER), at(sweep.x, row[_LEVEL])
+    x_2, shape = Picked(sweep.x, members, places), (count, p, rest)
     multiply(Rows(x_1, members, 1), x_2, Rows(block, sweep.counting, p), shape, in_logs)
     members, t = at(sweep.members, cuts[_FIRST_LOWER]), at(sweep.t, cuts[_KEPT])
     for i in range(cuts[_END_UPPER] - cuts[_FIRST_LOWER]):
@@ -355,36 +392,42 @@ def sweep_to_entries(sweep: Sweep, cells: Pointer, x_out: Pointer) -> None:
         x_1 = at(sweep.x, row[_LEVEL])
         for cell in range(row[_CELLS + UPPER], row[_CELLS_END + UPPER]):
             x_out[cell] = x_1[cells[cell]]
+        if cuts[_SAVED] >= 0:
+            members, count = _members(sweep, cuts, UPPER)
+            _keep(x_1, members, count, at(sweep.saved, cuts[_SAVED]))
 
 
 @subroutine
 def sweep_from_entries(sweep: Sweep, cells: Pointer, seeds: Pointer, products_out: Pointer) -> None:
     """y₂ += (G N₁₂)ᵀ y₁, from ∂LL/∂x on the UPPER cells. The UPPER products are Σ x₂ y₁ᵀ.
 
-    It keeps y₁ in u. It finds x again on the way, since the stack has not kept it.
+    It keeps y₁ in u. Where x₁ was not saved, it is found again on the way.
     """
     steps, in_logs = sweep.steps, sweep.in_logs
     for step in range(2 * sweep.n_visits):
         if sweep.abandon[0]:
             return
         row, cuts = _visit(sweep, max(steps[step], ~steps[step]))
-        members, y_1 = at(sweep.members, cuts[_FIRST_UPPER]), at(sweep.y, row[_LEVEL])
-        p, products = row[_PIVOTS], at(products_out, row[_PRODUCTS + UPPER])
+        (members, count), (lower, n_lower) = (
+            _members(sweep, cuts, UPPER),
+            _members(sweep, cuts, LOWER),
+        )
+        y_1, p = at(sweep.y, row[_LEVEL]), row[_PIVOTS]
         if steps[step] >= 0:
             _fetch_coming(sweep, np.int64(steps[step]))
-            if steps[step + 1] >= 0:  # only the panels below read x₁
+            if cuts[_SAVED] >= 0:
+                _restore(at(sweep.saved, cuts[_SAVED]), members, count, at(sweep.x, row[_LEVEL]))
+            elif steps[step + 1] >= 0:  # only the panels below read x₁
                 _solve_pivots(sweep, row, cuts)
             _clear(y_1, members, cuts[_END_LOWER] - cuts[_FIRST_UPPER], p, in_logs)
             for cell in range(row[_CELLS + UPPER], row[_CELLS_END + UPPER]):
                 # Seeds share a cell only over nodes, and those are never in logs.
                 y_1[cells[cell]] = seeds[cell] + (0.0 if in_logs else y_1[cells[cell]])
             continue
-        u, lower_members = at(sweep.u, cuts[_KEPT]), at(sweep.members, cuts[_FIRST_LOWER])
-        for i in range(cuts[_END_LOWER] - cuts[_FIRST_LOWER]):
-            store(u, i * LANES, load(y_1, lower_members[i]))
+        _keep(y_1, lower, n_lower, at(sweep.u, cuts[_KEPT]))
         if row[_PRODUCTS + UPPER] >= 0:
             places, _, rest = _boundary(sweep, row, UPPER)
-            count, sums = cuts[_END_UPPER] - cuts[_FIRST_UPPER], Rows(products, sweep.counting, p)
+            sums = Rows(at(products_out, row[_PRODUCTS + UPPER]), sweep.counting, p)
             x_2 = Picked(sweep.x, places, members)
             multiply(sums, x_2, Rows(y_1, members, 1), (rest, p, count), in_logs)
             _pass_up(sweep, row, np.int64(UPPER), members, count)
@@ -398,14 +441,10 @@ def sweep_to_stops(sweep: Sweep, products_out: Pointer) -> None:
         row, cuts = _visit(sweep, visit)
         if row[_PRODUCTS + LOWER] < 0 or sweep.abandon[0]:
             continue
-        members, count = (
-            at(sweep.members, cuts[_FIRST_LOWER]),
-            cuts[_END_LOWER] - cuts[_FIRST_LOWER],
-        )
+        members, count = _members(sweep, cuts, LOWER)
         places, f, p = at(sweep.places, row[_PLACES + LOWER]), row[_SIZE + LOWER], row[_PIVOTS]
         pivots = Rows(at(sweep.x, row[_LEVEL]), members, 1)
-        for i in range(count):
-            store(pivots.data, members[i], load(sweep.u, cuts[_KEPT] + i * LANES))
+        _restore(at(sweep.u, cuts[_KEPT]), members, count, pivots.data)
         lower = Rows(at(sweep.data, row[_DATA + LOWER]), counting, p)
         multiply(pivots, Picked(sweep.x, members, places), lower, (count, p, f), in_logs)
         sums = Rows(at(products_out, row[_PRODUCTS + LOWER]), counting, p)

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from bench import networks, timing, workloads
 from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.engine.sparse import tours
 from tests.engine.guards import Guards
 
 
@@ -26,6 +27,7 @@ def test_wide_groups_agree_with_scipy(grid, is_plain, in_logs, monkeypatch):
     itinerary, structure = scorer.layout.itinerary, scorer.system.structure
     assert itinerary.tours.needs.shape[2] > 2  # words of destinations
     assert structure.fronts.pivots.max() > LANES
+    assert tours.Stacks._make(itinerary.lengths).saved > 0
     assert itinerary.group_work.sum() < 0.5 * 300 * structure.factor_length
 
 
