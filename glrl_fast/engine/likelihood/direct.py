@@ -39,7 +39,7 @@ from glrl_fast.engine.runtime.simd import (
 )
 from glrl_fast.engine.runtime.teamwork import claim, finish
 from glrl_fast.engine.sparse import tours
-from glrl_fast.engine.sparse.dense import SMALLEST_PIVOT
+from glrl_fast.engine.sparse.dense import SMALLEST_PIVOT, fill
 from glrl_fast.engine.sparse.factorization import (
     Factor,
     Products,
@@ -73,7 +73,7 @@ class Scratch(NamedTuple):
     """One thread's own arrays."""
 
     stacks: Stacks
-    cells: Floats  # (1 or 2, cells): x on a group's cells, and then ∂LL/∂x for each sign
+    cells: Floats  # (1 + signs, cells): x on a group's cells, and ∂LL/∂x
     buffer: Floats  # two panels
     table: Floats
 
@@ -120,16 +120,16 @@ def _seed_in_logs(plan: Plan, span: tuple[int, int], scratch: Scratch) -> None:
     z, by_log_z = row_of(scratch.table, Z), row_of(scratch.table, ADJOINT)
     for i, head in enumerate(plan.head_cell[begin:end]):
         seed = math.log(abs(by_log_z[i])) - z[i]
-        cells[0, head] = seed if by_log_z[i] > 0.0 else -math.inf
-        cells[1, head] = seed if by_log_z[i] < 0.0 else -math.inf
+        cells[1, head] = seed if by_log_z[i] > 0.0 else -math.inf
+        cells[2, head] = seed if by_log_z[i] < 0.0 else -math.inf
 
 
 @inlined
 def _seed_adjoint(
     plan: Plan, span: tuple[int, int], readout: Floats, scratch: Scratch, by_reading: Floats
 ) -> None:
-    """∂LL/∂x in place of x, from the table's adjoints. Over nodes it also adds to ∂LL/∂readout."""
-    (begin, end), y = span, at(scratch.cells, 0)
+    """∂LL/∂x from the table's adjoints. Over nodes it also adds to ∂LL/∂readout."""
+    (begin, end), y, seeds = span, row_of(scratch.cells, 0), row_of(scratch.cells, 1)
     z, by_z = row_of(scratch.table, Z), row_of(scratch.table, ADJOINT)
     heads = at(plan.head_cell, begin)
     for i in range(0, end - begin, LANES):
@@ -144,10 +144,11 @@ def _seed_adjoint(
             by_factors = at(by_reading, 2 * readings[i])
             by_factors[0] += by_z[i] * y[heads[i]]
             by_factors[1] -= by_z[i] * y[tails[i]]
-            y[heads[i]], y[tails[i]] = by_z[i] * factors[0], -by_z[i] * factors[1]
+            seeds[heads[i]] += by_z[i] * factors[0]
+            seeds[tails[i]] -= by_z[i] * factors[1]
     else:
         for i in range(end - begin):
-            y[heads[i]] = by_z[i]
+            seeds[heads[i]] = by_z[i]
 
 
 @inlined
@@ -176,6 +177,8 @@ def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, aband
     tours.sweep_to_entries(sweep, cells, at(scratch.cells, -plan.cell_start[group]))
 
     open_group(states, tally, group, in_logs)
+    if tally.wants_gradient and len(assembly.readout):  # over nodes, entries share their cells
+        fill(row_of(scratch.cells, 1), plan.cell_start[group + 1] - plan.cell_start[group], 0.0)
     has_refused = False
     for block in range(first, end):
         if abandon[0] or not tally.pending[block]:
@@ -194,7 +197,7 @@ def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, aband
     if has_refused and tally.wants_gradient:
         tours.sweep_from_stops(sweep, plan.tours, group, chosen, np.bool_(False))
     for sign in range(len(shared.products)):
-        seeds = at(scratch.cells[sign], -plan.cell_start[group])
+        seeds = at(scratch.cells[1 + sign], -plan.cell_start[group])
         tours.sweep_from_entries(sweep, cells, seeds, at(shared.products[sign], 0))
         tours.sweep_to_stops(sweep, at(shared.products[sign], 0))
 
@@ -277,7 +280,7 @@ class DirectScorer:
         scratch = [
             Scratch(
                 layout.itinerary.stacks(workspace, worker),
-                workspace.table(("cells", worker), 1 + in_logs, layout.most_cells),
+                workspace.table(("cells", worker), 1 + n_signs, layout.most_cells),
                 workspace.buffer(
                     ("panels", worker), LANES * (2 * len(structure.panels.counting) + LANES)
                 ),

@@ -53,8 +53,12 @@ class Layout:
             return Seeds(start, row, np.repeat(destination, len(rows)))
 
         arc = system.arc_of_link[entries.link]
-        ones = seeds(stops.block_start, stops.lane, [system.row_of_link[stops.link]])
-        wanted = seeds(states.entry_start, entries.lane, [end[arc] for end in ends])
+        ones = seeds(
+            stops.block_start, stops.lane, [system.row_of_link[stops.link].astype(np.int32)]
+        )
+        wanted = seeds(
+            states.entry_start, entries.lane, [end.astype(np.int32)[arc] for end in ends]
+        )
         self.itinerary = Itinerary(structure, (ones, wanted), LANES * np.diff(group_start).max())
         tours, cell = self.itinerary.tours, self.itinerary.cell_of_seed[UPPER]
         if isinstance(system, NodeSystem):
@@ -65,10 +69,10 @@ class Layout:
 
         group_work, self.n_products = self.itinerary.group_work, self.itinerary.n_products
         self.work = structure.factor_length + group_work.sum() / LANES
-        self.most_cells = int(np.diff(wanted.group_start).max())
+        self.most_cells = int(np.diff(self.itinerary.cell_start).max())
         self.plan = Plan(
             tours,
-            wanted.group_start,
+            self.itinerary.cell_start,
             head_cell,
             tail_cell,
             reading,
@@ -76,7 +80,7 @@ class Layout:
             self.itinerary.product_start,
             group_order=np.argsort(-group_work),
         )
-        sweep_length = (sum(self.itinerary.lengths) + 2 * self.most_cells) * min(n_groups, threads)
+        sweep_length = (sum(self.itinerary.lengths) + 3 * self.most_cells) * min(n_groups, threads)
         require_memory(
             structure.factor_length + structure.work_length + self.n_products + sweep_length,
             f"The factor and the sweeps for {structure.n:,} unknowns",

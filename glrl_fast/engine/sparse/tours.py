@@ -114,22 +114,47 @@ class Sweep(NamedTuple):
     abandon: Flags
 
 
-@kernel
-def _climb(
-    parent: Ints, panel: Ints, destination: Ints, needs_out: Ints, counts_out: Ints, rank_out: Ints
-) -> None:
-    """Set each seed's bit in its panel and those above, and rank it among its panel's seeds.
+class _Marks(NamedTuple):
+    """What one side of a group needs. The first two start as zeros."""
 
-    `counts_out` (2, panels) counts the bits, and the seeds.
+    needs: Ints  # (panels, words)
+    counts: Ints  # (3, panels): destinations, cells, and scratch
+    cells: Ints  # (seeds,) the distinct ones come first
+    cell_of_seed: Ints  # (seeds,)
+
+
+@kernel
+def _mark(parent: Ints, home: Ints, row: Ints, destination: Ints, latest: Ints, out: _Marks) -> int:
+    """Set each seed's bit in its panel and those above, and list the cells from the last panel.
+
+    `home` is each row's panel·LANES + pivot. `latest` (cells in a level,) starts as −1.
+    Returns the number of cells.
     """
-    for seed in range(len(panel)):
-        above, word, bit = panel[seed], destination[seed] // WORD, 1 << destination[seed] % WORD
-        rank_out[seed] = counts_out[1, above]
-        counts_out[1, above] += 1
-        while above >= 0 and not needs_out[above, word] & bit:
-            needs_out[above, word] |= bit
-            counts_out[0, above] += 1
-            above = parent[above]
+    needs, counts, cells, cell_of_seed = out
+    for seed in range(len(row)):
+        panel, word = home[row[seed]] // LANES, destination[seed] // WORD
+        bit = 1 << destination[seed] % WORD
+        counts[2, panel] += 1
+        while panel >= 0 and not needs[panel, word] & bit:
+            needs[panel, word] |= bit
+            counts[0, panel] += 1
+            panel = parent[panel]
+    for panel in range(len(parent) - 2, -1, -1):
+        counts[2, panel] += counts[2, panel + 1]
+    for seed in range(len(row) - 1, -1, -1):  # for now, `cells` gets the seeds in order
+        panel = home[row[seed]] // LANES
+        counts[2, panel] -= 1
+        cells[counts[2, panel]] = seed
+    n_cells = 0
+    for i in range(len(row)):
+        seed = cells[i]
+        panel, cell = home[row[seed]] // LANES, destination[seed] * LANES + home[row[seed]] % LANES
+        if latest[cell] < n_cells - counts[1, panel]:  # it is from another panel
+            latest[cell], cells[n_cells] = n_cells, cell
+            counts[1, panel] += 1
+            n_cells += 1
+        cell_of_seed[seed] = latest[cell]
+    return n_cells
 
 
 def _whole_tour(structure: Structure) -> tuple[Ints, Ints]:
@@ -153,17 +178,18 @@ class Itinerary:
         pivot = np.arange(structure.n) - starts_of(panels.pivots)[structure.panel_of]
 
         needs, visit_of = np.zeros((2, n_panels, n_words), np.int64), np.empty(n_panels, np.int32)
-        cells = [np.empty(len(side.row), np.int32) for side in seeds]
-        self.cell_of_seed = [np.empty_like(side) for side in cells]  # within the group
+        home = (structure.panel_of * LANES + pivot).astype(np.int32)
+        cells: tuple[list[Ints], list[Ints]] = [], []
+        self.cell_of_seed = [np.empty(len(side.row), np.int32) for side in seeds]  # in its group
         groups = []
         for spans in zip(*(pairwise(side.group_start) for side in seeds), strict=True):
-            counts = np.zeros((2, 2, n_panels), np.int32)
+            counts = np.zeros((2, 3, n_panels), np.int32)
             for side, (begin, end) in enumerate(spans):
                 row, destination = (column[begin:end] for column in seeds[side][1:])
-                panel, rank = structure.panel_of[row], self.cell_of_seed[side][begin:end]
-                _climb(panels.parent, panel, destination, needs[side], counts[side], rank)
-                rank += (len(row) - np.cumsum(counts[side, 1], dtype=np.int32))[panel]
-                cells[side][begin:end][rank] = destination * LANES + pivot[row]
+                index, latest = self.cell_of_seed[side][begin:end], np.full(level_length, -1)
+                marks = _Marks(needs[side], counts[side], np.empty_like(index), index)
+                n_found = _mark(panels.parent, home, row, destination, latest, marks)
+                cells[side].append(marks.cells[:n_found])
             is_used = counts[LOWER, 0] + counts[UPPER, 0] > 0
             used, taken = np.flatnonzero(is_used)[::-1], np.flatnonzero(is_used[stepped])
             visit_of[used] = np.arange(len(used))
@@ -196,11 +222,12 @@ class Itinerary:
             ),
             np.ascontiguousarray(needs),
             steps,
-            cells[LOWER],
-            cells[UPPER],
+            np.concatenate(cells[LOWER]),
+            np.concatenate(cells[UPPER]),
             (level[structure.panel_of] * level_length + pivot).astype(np.int32)[panels.rows],
             np.arange(max(width, CHUNK, len(panels.counting)), dtype=np.int32),
         )
+        self.cell_start = starts_of(np.array([len(own) for own in cells[UPPER]]))
         most = np.add.reduceat(n_members, group_start[:-1], dtype=np.int64).max(axis=0)
         stack, kept = (level.max() + 1) * level_length, LANES * most[LOWER]
         saved = np.bincount(group, n_members[:, UPPER] * (size[:, UPPER] - p[:, 0] >= WIDE)).max()
@@ -421,8 +448,7 @@ def sweep_from_entries(sweep: Sweep, cells: Pointer, seeds: Pointer, products_ou
                 _solve_pivots(sweep, row, cuts)
             _clear(y_1, members, cuts[_END_LOWER] - cuts[_FIRST_UPPER], p, in_logs)
             for cell in range(row[_CELLS + UPPER], row[_CELLS_END + UPPER]):
-                # Seeds share a cell only over nodes, and those are never in logs.
-                y_1[cells[cell]] = seeds[cell] + (0.0 if in_logs else y_1[cells[cell]])
+                y_1[cells[cell]] = seeds[cell]
             continue
         _keep(y_1, lower, n_lower, at(sweep.u, cuts[_KEPT]))
         if row[_PRODUCTS + UPPER] >= 0:
