@@ -24,11 +24,11 @@ def stage_shares(likelihood: Any, theta: np.ndarray) -> dict[str, float]:
     with mock.patch.object(direct, "_evaluate", wraps=direct._evaluate) as spy:
         likelihood.value_and_gradient(theta)
     arguments = spy.call_args.args
-    tally, shared = arguments[0].tally, arguments[0].shared
+    tally, queues = arguments[0].tally, arguments[1]
 
     def only(queue: int) -> None:
-        shared.queues[:] = 10**9
-        shared.queues[queue] = 0
+        queues[:] = 10**9
+        queues[queue] = 0
         tally.pending[:] = True
         direct._evaluate(*arguments)
 

@@ -61,8 +61,6 @@ LONG_WORK = 1e8  # numbers swept; above this the caller stays free to answer Ctr
 class SharedArrays(NamedTuple):
     """Arrays that all threads write to, each in its own part."""
 
-    queues: Ints  # (4, 2): the factor, the groups, and the reversal for each sign
-    group_needs: Ints  # (groups,) zeros: no group waits for another
     work: Floats  # the fronts
     products: Floats  # (signs, products)
     by_reading: Floats  # (readings, 2) ∂LL/∂readout; over links, empty
@@ -87,12 +85,13 @@ class Job(NamedTuple):
     tally: Tally
     assembly: Assembly
     factor: Factor
-    is_factored: bool
     shared: SharedArrays
+    is_factored: bool
+    reverses: bool
 
 
 @inlined
-def _read_entries(
+def read_entries(
     plan: Plan, span: tuple[int, int], assembly: Assembly, underflow: float, scratch: Scratch
 ) -> None:
     """z and its bound, from x. Over nodes the bound allows for the digits lost in subtracting."""
@@ -164,7 +163,7 @@ def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, aband
     The shared `products` get the sums that the reversed factorisation needs. Logarithms have no
     sign, so in logs the positive and the negative adjoints are carried apart.
     """
-    _, states, plan, tally, assembly, factor, _, shared = job
+    _, states, plan, tally, assembly, factor, shared, _, _ = job
     sweep = tours.begin_sweep(plan.tours, group, factor, scratch.stacks, abandon)
     in_logs, chosen, cells = factor.in_logs, scratch.stacks.chosen, at(plan.tours.upper_cells, 0)
     first, end = states.group_start[group], states.group_start[group + 1]
@@ -184,7 +183,7 @@ def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, aband
         if abandon[0] or not tally.pending[block]:
             continue
         span = states.entry_start[block], states.entry_start[block + 1]
-        _read_entries(plan, span, assembly, underflow, scratch)
+        read_entries(plan, span, assembly, underflow, scratch)
         if not score_block(states, tally, group, block, scratch.table, in_logs):
             _flip(chosen, block - first)
             has_refused = True
@@ -203,22 +202,26 @@ def _score_group(job: Job, group: int, underflow: float, scratch: Scratch, aband
 
 
 @kernel
-def _evaluate(job: Job, scratch: Scratch, abandon: Flags) -> None:
-    """Every thread runs this: factor, score the groups, and reverse the factorisation."""
+def _evaluate(job: Job, queues: Ints, no_waits: Ints, scratch: Scratch, abandon: Flags) -> None:
+    """Every thread runs this: factor, score the groups, and reverse the factorisation.
+
+    `queues` (4, 2) are for the factor, the groups, and the reversal for each sign. They start as
+    zeros, and `no_waits` has a zero for each group.
+    """
     mode = swap_underflow_mode(FLUSH_TO_ZERO)
-    factor, shared, queues = job.factor, job.shared, job.shared.queues
+    factor, shared = job.factor, job.shared
     if not job.is_factored:
         team = Team(queues[0], abandon, shared.work, scratch.buffer)
         factor_together(job.tree, job.assembly.values, team, factor)
     pivot, underflow = assess(factor.health, len(factor.health))
     if pivot > SMALLEST_PIVOT:
         while True:
-            task = claim(at(queues[1], 0), shared.group_needs, abandon)
+            task = claim(at(queues[1], 0), no_waits, abandon)
             if task < 0:
                 break
-            _score_group(job, job.plan.group_order[task], underflow, scratch, abandon)
+            _score_group(job, job.plan.groups[task], underflow, scratch, abandon)
             finish(at(queues[1], 0))
-        for sign in range(len(shared.products)):
+        for sign in range(len(shared.products) * job.reverses):
             products = Products(shared.products[sign], job.plan.product_start, factor.in_logs)
             team = Team(queues[2 + sign], abandon, shared.work, scratch.buffer)
             reverse_together(job.tree, factor.data, products, team, shared.by_entry[sign])
@@ -255,9 +258,29 @@ class DirectScorer:
     def score(
         self, utility: Utility, gamma: float, tally: Tally, workspace: Workspace
     ) -> Utility | None:
-        system, in_logs = self.system, self.in_logs
-        structure, layout = system.structure, self.layout
-        assembly = system.assemble(utility, in_logs, workspace)
+        if (job := self.job(utility, tally, workspace)) is None:
+            return None
+        scratch, n_pending = self.scratch(job, workspace), np.count_nonzero(tally.pending)
+        by_entry = workspace.buffer("all rounds", len(job.assembly.values) * tally.wants_gradient)
+        by_entry.fill(0.0)
+        for plan in self.layout.plans:
+            self.run(job._replace(plan=plan), scratch)
+            job = job._replace(is_factored=True)
+            if tally.wants_gradient:
+                by_entry += self.by_entry(job)
+        if isinstance(workspace, Repeating):
+            workspace.keep(self, job.assembly.values, job.factor)
+        scored_none = np.count_nonzero(tally.pending) == n_pending
+        if scored_none and job.factor.diverges:
+            raise InfeasibleError
+        if scored_none or not tally.wants_gradient:
+            return None
+        return self.system.gradient(utility, by_entry, self.by_readout(job, workspace), workspace)
+
+    def job(self, utility: Utility, tally: Tally, workspace: Workspace) -> Job | None:
+        """That of the first round. None if the system does not suit this utility."""
+        structure, layout, in_logs = self.system.structure, self.layout, self.in_logs
+        assembly = self.system.assemble(utility, in_logs, workspace)
         if assembly is None:
             return None
         if self.factorize is not None:
@@ -266,50 +289,49 @@ class DirectScorer:
             factor, is_factored = workspace.factor(self, structure, assembly.values, in_logs)
         else:
             factor, is_factored = blank_factor(structure, in_logs, workspace), False
-
-        n_signs, n_entries = (1 + in_logs) * tally.wants_gradient, len(assembly.values)
-        n_groups, n_pending = self.observations.n_groups, np.count_nonzero(tally.pending)
+        n_signs = (1 + in_logs) * tally.wants_gradient
         shared = SharedArrays(
-            np.zeros((4, 2), np.int64),
-            np.zeros(n_groups, np.int64),
             workspace.buffer("fronts", structure.work_length),
             workspace.table("products", n_signs, layout.n_products),
-            np.zeros((len(layout.plan.reading_arc), 2)),
-            workspace.table("by entry", n_signs, n_entries),
+            np.zeros((len(layout.reading_arc), 2)),
+            workspace.table("by entry", n_signs, len(assembly.values)),
         )
-        scratch = [
+        states, plan = self.observations.states, layout.plans[0]
+        return Job(structure.tree, states, plan, tally, assembly, factor, shared, is_factored, True)
+
+    def scratch(self, job: Job, workspace: Workspace) -> list[Scratch]:
+        """For each thread that will have work."""
+        layout, longest = self.layout, len(job.tree.panels.counting)
+        n_tasks = max(len(job.plan.groups), len(job.factor.health) // 2)
+        return [
             Scratch(
                 layout.itinerary.stacks(workspace, worker),
-                workspace.table(("cells", worker), 1 + n_signs, layout.most_cells),
-                workspace.buffer(
-                    ("panels", worker), LANES * (2 * len(structure.panels.counting) + LANES)
-                ),
+                workspace.table(("cells", worker), 1 + len(job.shared.products), layout.most_cells),
+                workspace.buffer(("panels", worker), LANES * (2 * longest + LANES)),
                 entry_table(self.observations, workspace, worker),
             )
-            for worker in range(min(workspace.threads, max(n_groups, len(factor.health) // 2)))
+            for worker in range(min(workspace.threads, n_tasks))
         ]
-        states = self.observations.states
-        job = Job(structure.tree, states, layout.plan, tally, assembly, factor, is_factored, shared)
-        threads.together(
-            lambda worker: _evaluate(job, scratch[worker], threads.abandon_flag()),
-            len(scratch),
-            long=layout.work * (30 if in_logs else 1) > LONG_WORK,
-        )
-        if isinstance(workspace, Repeating):
-            workspace.keep(self, assembly.values, factor)
-        scored_none = np.count_nonzero(tally.pending) == n_pending
-        if scored_none and factor.diverges:
-            raise InfeasibleError
-        if scored_none or not tally.wants_gradient:
-            return None
 
-        gradient = shared.by_entry[0]
-        if in_logs:
-            gradient = np.subtract(*np.exp(shared.by_entry + assembly.values))
-        elif self.kind is LinkSystem:
-            gradient *= assembly.values
-        by_readout = workspace.table("by readout", len(assembly.readout), 2)
+    def run(self, job: Job, scratch: list[Scratch]) -> None:
+        queues = np.zeros((4, 2), np.int64), np.zeros(len(job.plan.groups), np.int64)
+        threads.together(
+            lambda worker: _evaluate(job, *queues, scratch[worker], threads.abandon_flag()),
+            len(scratch),
+            long=self.layout.work * (30 if self.in_logs else 1) > LONG_WORK,
+        )
+
+    def by_entry(self, job: Job) -> Floats:
+        """The round's ∂LL/∂N; over links, by log N."""
+        if self.in_logs:
+            return np.subtract(*np.exp(job.shared.by_entry + job.assembly.values))
+        if self.kind is LinkSystem:
+            job.shared.by_entry[0] *= job.assembly.values
+        return job.shared.by_entry[0]
+
+    def by_readout(self, job: Job, workspace: Workspace) -> Floats:
+        by_readout = workspace.table("by readout", len(job.assembly.readout), 2)
         if len(by_readout):
             by_readout.fill(0.0)
-            _sum_readings(layout.plan.reading_arc, shared.by_reading, by_readout)
-        return system.gradient(utility, gradient, by_readout, workspace)
+            _sum_readings(self.layout.reading_arc, job.shared.by_reading, by_readout)
+        return by_readout

@@ -15,7 +15,7 @@ from glrl_fast.support.arrays import Ints, owners
 
 
 class Plan(NamedTuple):
-    """A *reading* is an arc whose z a group needs."""
+    """One round. A *reading* is an arc whose z a group needs."""
 
     tours: Tours
     cell_start: Ints  # (groups + 1,) into the tours' UPPER cells
@@ -23,8 +23,8 @@ class Plan(NamedTuple):
     tail_cell: Ints  # (entries,) this and the next two are empty over links
     reading: Ints  # (entries,)
     reading_arc: Ints  # (readings,)
-    product_start: Ints  # (panels, 2, groups) into the products, or −1
-    group_order: Ints  # (groups,) the longest first, so that threads finish together
+    product_start: Ints  # (panels, 2, the round's groups) into the products, or −1
+    groups: Ints  # those of the round: the longest first, so that threads finish together
 
 
 def _readings(arc: Ints, n_arcs: int, group_start: Ints) -> tuple[Ints, Ints]:
@@ -59,7 +59,8 @@ class Layout:
         wanted = seeds(
             states.entry_start, entries.lane, [end.astype(np.int32)[arc] for end in ends]
         )
-        self.itinerary = Itinerary(structure, (ones, wanted), LANES * np.diff(group_start).max())
+        width, n_rounds = LANES * np.diff(group_start).max(), observations.n_rounds
+        self.itinerary = Itinerary(structure, (ones, wanted), width, n_rounds)
         tours, cell = self.itinerary.tours, self.itinerary.cell_of_seed[UPPER]
         if isinstance(system, NodeSystem):
             head_cell, tail_cell = cell[::2].copy(), cell[1::2].copy()
@@ -70,17 +71,17 @@ class Layout:
         group_work, self.n_products = self.itinerary.group_work, self.itinerary.n_products
         self.work = structure.factor_length + group_work.sum() / LANES
         self.most_cells = int(np.diff(self.itinerary.cell_start).max())
-        self.plan = Plan(
-            tours,
-            self.itinerary.cell_start,
-            head_cell,
-            tail_cell,
-            reading,
-            reading_arc.astype(np.int32),
-            self.itinerary.product_start,
-            group_order=np.argsort(-group_work),
+        self.reading_arc = reading_arc.astype(np.int32)
+        common = tours, self.itinerary.cell_start, head_cell, tail_cell, reading, self.reading_arc
+        rounds = zip(
+            self.itinerary.product_start, np.split(np.arange(n_groups), n_rounds), strict=True
         )
-        sweep_length = (sum(self.itinerary.lengths) + 3 * self.most_cells) * min(n_groups, threads)
+        self.plans = [
+            Plan(*common, start, groups[np.argsort(-group_work[groups])])
+            for start, groups in rounds
+        ]
+        each_thread = sum(self.itinerary.lengths.values()) + 3 * self.most_cells
+        sweep_length = each_thread * min(n_groups, threads)
         require_memory(
             structure.factor_length + structure.work_length + self.n_products + sweep_length,
             f"The factor and the sweeps for {structure.n:,} unknowns",

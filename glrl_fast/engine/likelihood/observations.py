@@ -30,7 +30,8 @@ from glrl_fast.support.arrays import (
 )
 
 # Groups depend on the data alone, so that sums come out the same on any number of threads.
-MOST_GROUPS = 32
+MOST_GROUPS = 32  # in a *round*, whose sums are held at once
+WIDEST_GROUP = 24  # blocks; a thread's scratch grows with them
 BATCH_STEPS = 150_000  # groups are arranged about this many steps at a time, to stay in the cache
 
 
@@ -231,7 +232,8 @@ class Observations:
         self.n_blocks = len(self.stops.block_start) - 1
         # A power of two shares out evenly among the usual numbers of cores.
         n_groups = 2 ** int(np.log2(max(self.n_blocks / blocks_per_group, 2)))
-        self.n_groups = min(n_groups, MOST_GROUPS, self.n_blocks)
+        self.n_rounds = -(-self.n_blocks // (MOST_GROUPS * WIDEST_GROUP))
+        self.n_groups = min(n_groups, MOST_GROUPS, self.n_blocks) * self.n_rounds
         group_start = np.arange(self.n_groups + 1) * self.n_blocks // self.n_groups
         self.group_of_block = owners(group_start)
         block_of_path, lane_of_path = np.divmod(np.argsort(by_rank)[trips.destination], LANES)

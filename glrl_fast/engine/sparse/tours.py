@@ -52,11 +52,11 @@ CHUNK = 32  # destinations whose sums wait in the buffer together
 
 WIDE = 32  # with this long a boundary, x₁ costs more to find again than to fetch from memory
 
-# The columns of `Tours.visits`. From _SIZE on there is one for each side.
-_PIVOTS, _LEVEL, _SIZE, _PLACES, _DATA, _CELLS, _CELLS_END, _PRODUCTS = 0, 1, 2, 4, 6, 8, 10, 12
+# The columns of `Tours.visits`. From SIZE on there is one for each side.
+PIVOTS, LEVEL, SIZE, PLACES, DATA, CELLS, CELLS_END, PRODUCTS = 0, 1, 2, 4, 6, 8, 10, 12
 _COLUMNS = 14
 # The columns of `Stacks.cuts`. Members need the UPPER side alone, both, or the LOWER alone.
-_FIRST_UPPER, _FIRST_LOWER, _END_UPPER, _END_LOWER, _KEPT, _SAVED = range(6)
+FIRST_UPPER, FIRST_LOWER, END_UPPER, END_LOWER, KEPT, SAVED = range(6)
 _CUTS = 6
 
 
@@ -169,15 +169,19 @@ def _whole_tour(structure: Structure) -> tuple[Ints, Ints]:
 class Itinerary:
     """The tours that join each side's seeds to the root, and the room that they take."""
 
-    def __init__(self, structure: Structure, seeds: tuple[Seeds, Seeds], width: int) -> None:
-        """A group has at most `width` destinations."""
+    def __init__(
+        self, structure: Structure, seeds: tuple[Seeds, Seeds], width: int, n_rounds: int
+    ) -> None:
+        """A group has at most `width` destinations. Each round has an equal run of the groups, and
+        uses the same room for their products.
+        """
         panels, n_panels, n_words = structure.panels, len(structure.panels.size), -(-width // WORD)
         steps, level = _whole_tour(structure)
         # Half a vector more to a level spreads the narrow panels over every set of the cache.
         level_length, stepped = width * LANES + HALF, np.maximum(steps, ~steps)
         pivot = np.arange(structure.n) - starts_of(panels.pivots)[structure.panel_of]
 
-        needs, visit_of = np.zeros((2, n_panels, n_words), np.int64), np.empty(n_panels, np.int32)
+        needs, number = np.zeros((2, n_panels, n_words), np.int64), np.empty(n_panels, np.int32)
         home = (structure.panel_of * LANES + pivot).astype(np.int32)
         cells: tuple[list[Ints], list[Ints]] = [], []
         self.cell_of_seed = [np.empty(len(side.row), np.int32) for side in seeds]  # in its group
@@ -192,10 +196,8 @@ class Itinerary:
                 cells[side].append(marks.cells[:n_found])
             is_used = counts[LOWER, 0] + counts[UPPER, 0] > 0
             used, taken = np.flatnonzero(is_used)[::-1], np.flatnonzero(is_used[stepped])
-            visit_of[used] = np.arange(len(used))
-            own_steps = np.where(
-                steps[taken] < 0, ~visit_of[stepped[taken]], visit_of[stepped[taken]]
-            )
+            number[used] = np.arange(len(used))
+            own_steps = np.where(steps[taken] < 0, ~number[stepped[taken]], number[stepped[taken]])
             groups.append((used, own_steps, needs[:, used].swapaxes(0, 1), counts[:, :, used].T))
             needs[:, used] = 0
         group_start = starts_of(np.array([len(used) for used, *_ in groups]))
@@ -205,12 +207,14 @@ class Itinerary:
         p, size, cell_end = panels.pivots[panel, None], panels.size[panel], n_cells.cumsum(axis=0)
         length = p * (size - [LOWER, UPPER] * p)  # the UPPER products leave out the pivots
         start = starts_of(((length + HALF) * (n_members > 0)).ravel())  # `multiply` overruns them
-        products = np.where(n_members > 0, start[:-1].reshape(-1, 2), -1)
-        self.n_products, self.product_start = (
-            int(start[-1]),
-            np.full((n_panels, 2, len(groups)), -1),
+        per_round = len(groups) // n_rounds
+        round_start, (round_, place) = start[2 * group_start[::per_round]], divmod(group, per_round)
+        products = np.where(
+            n_members > 0, start[:-1].reshape(-1, 2) - round_start[round_, None], -1
         )
-        self.product_start[panel, :, group] = products
+        self.n_products = int(np.diff(round_start).max())
+        self.product_start = np.full((n_rounds, n_panels, 2, per_round), -1)
+        self.product_start[round_, panel, :, place] = products
         self.group_work = np.bincount(group, (n_members * length).sum(axis=1))  # in one product
 
         data = panels.data_start[panel, None] + [LOWER, UPPER] * p * size[:, :1]
@@ -232,22 +236,14 @@ class Itinerary:
         stack, kept = (level.max() + 1) * level_length, LANES * most[LOWER]
         saved = np.bincount(group, n_members[:, UPPER] * (size[:, UPPER] - p[:, 0] >= WIDE)).max()
         buffer, n_cuts = LANES * (CHUNK + LANES + 2), _CUTS * np.diff(group_start).max()
-        self.lengths = [
-            stack,
-            stack,
-            kept,
-            kept,
-            LANES * int(saved),
-            buffer,
-            n_words,
-            most.sum(),
-            n_cuts,
-        ]
+        floats = stack, stack, kept, kept, LANES * int(saved), buffer
+        self.lengths = dict(
+            zip(Stacks._fields, [*floats, n_words, most.sum(), n_cuts], strict=True)
+        )
 
     def stacks(self, workspace: Workspace, worker: int) -> Stacks:
         *floats, chosen, members, cuts = (
-            workspace.buffer((name, worker), length)
-            for name, length in zip(Stacks._fields, self.lengths, strict=True)
+            workspace.buffer((name, worker), length) for name, length in self.lengths.items()
         )
         whole = chosen.view(np.int64), members.view(np.int32), cuts.view(np.int64)
         return Stacks._make([*floats, *whole])
@@ -271,30 +267,30 @@ def begin_sweep(tours: Tours, group: int, factor: Factor, stacks: Stacks, abando
 
 
 @inlined
-def _visit(sweep: Sweep, visit: int) -> tuple[Pointer, Pointer]:
+def visit_of(sweep: Sweep, visit: int) -> tuple[Pointer, Pointer]:
     return at(sweep.visits, visit * _COLUMNS), at(sweep.cuts, visit * _CUTS)
 
 
 @inlined
-def _boundary(sweep: Sweep, row: Pointer, side: int) -> tuple[Pointer, Pointer, int]:
+def boundary_of(sweep: Sweep, row: Pointer, side: int) -> tuple[Pointer, Pointer, int]:
     """(its places in the stack, its block of the factor, its size)."""
-    p = row[_PIVOTS]
-    places = at(sweep.places, row[_PLACES + side] + p)
-    return places, at(sweep.data, row[_DATA + side] + p * p), row[_SIZE + side] - p
+    p = row[PIVOTS]
+    places = at(sweep.places, row[PLACES + side] + p)
+    return places, at(sweep.data, row[DATA + side] + p * p), row[SIZE + side] - p
 
 
 @inlined
-def _members(sweep: Sweep, cuts: Pointer, side: int) -> tuple[Pointer, int]:
+def members_of(sweep: Sweep, cuts: Pointer, side: int) -> tuple[Pointer, int]:
     """(those that need this side, their number)."""
-    first = cuts[_FIRST_LOWER - side]
-    return at(sweep.members, first), cuts[_END_LOWER - side] - first
+    first = cuts[FIRST_LOWER - side]
+    return at(sweep.members, first), cuts[END_LOWER - side] - first
 
 
 @inlined
 def _fetch_coming(sweep: Sweep, visit: int) -> None:
-    row, cuts = _visit(sweep, min(visit + 2, sweep.n_visits - 1))
-    if cuts[_END_UPPER] > cuts[_FIRST_UPPER]:
-        places, block, _ = _boundary(sweep, row, UPPER)
+    row, cuts = visit_of(sweep, min(visit + 2, sweep.n_visits - 1))
+    if cuts[END_UPPER] > cuts[FIRST_UPPER]:
+        places, block, _ = boundary_of(sweep, row, UPPER)
         fetch_ahead(block)
         prefetch(places, 0)
         prefetch(places, LANES)
@@ -304,8 +300,8 @@ def _fetch_coming(sweep: Sweep, visit: int) -> None:
 def _list_members(sweep: Sweep, needs: Pointer, chosen: Ints, saves: bool) -> None:
     n_words, count, kept, saved = len(chosen), 0, 0, 0
     for visit in range(sweep.n_visits):
-        own, (row, cuts) = at(needs, 2 * n_words * visit), _visit(sweep, visit)
-        for part in range(_END_LOWER):
+        own, (row, cuts) = at(needs, 2 * n_words * visit), visit_of(sweep, visit)
+        for part in range(END_LOWER):
             cuts[part] = count
             for word in range(n_words):
                 lower, upper = own[word], own[n_words + word]
@@ -313,11 +309,11 @@ def _list_members(sweep: Sweep, needs: Pointer, chosen: Ints, saves: bool) -> No
                 while bits:
                     sweep.members[count] = (word * WORD + _lowest_bit(bits)) * LANES
                     bits, count = bits & (bits - 1), count + 1
-        cuts[_END_LOWER], cuts[_KEPT] = count, kept
-        kept += (count - cuts[_FIRST_LOWER]) * LANES
-        cuts[_SAVED] = -1
-        if saves and row[_SIZE + UPPER] - row[_PIVOTS] >= WIDE:
-            cuts[_SAVED], saved = saved, saved + (cuts[_END_UPPER] - cuts[_FIRST_UPPER]) * LANES
+        cuts[END_LOWER], cuts[KEPT] = count, kept
+        kept += (count - cuts[FIRST_LOWER]) * LANES
+        cuts[SAVED] = -1
+        if saves and row[SIZE + UPPER] - row[PIVOTS] >= WIDE:
+            cuts[SAVED], saved = saved, saved + (cuts[END_UPPER] - cuts[FIRST_UPPER]) * LANES
 
 
 @inlined
@@ -340,9 +336,9 @@ def _restore(kept: Pointer, members: Pointer, count: int, level_out: Pointer) ->
 
 
 @subroutine
-def _pass_up(sweep: Sweep, row: Pointer, side: int, members: Pointer, n_members: int) -> None:
+def pass_up(sweep: Sweep, row: Pointer, side: int, members: Pointer, n_members: int) -> None:
     """y₂ += side₂·y₁"""
-    (boundary, block, rest), p = _boundary(sweep, row, side), row[_PIVOTS]
+    (boundary, block, rest), p = boundary_of(sweep, row, side), row[PIVOTS]
     buffer, counting, in_logs = sweep.buffer, sweep.counting, sweep.in_logs
     strip, old = at(buffer, CHUNK * LANES), at(buffer, (CHUNK + LANES + 1) * LANES)
     for j in range(0, rest if n_members else 0, LANES):
@@ -351,7 +347,7 @@ def _pass_up(sweep: Sweep, row: Pointer, side: int, members: Pointer, n_members:
         transpose(at(block, j * p), p, step, p, strip)
         for first in range(0, n_members, CHUNK):
             count = min(CHUNK, n_members - first)
-            y_1 = Picked(at(sweep.y, row[_LEVEL]), at(members, first), counting)
+            y_1 = Picked(at(sweep.y, row[LEVEL]), at(members, first), counting)
             shape = count, width, p
             multiply(
                 Rows(buffer, counting, LANES), y_1, Rows(strip, counting, step), shape, in_logs
@@ -378,32 +374,32 @@ def sweep_from_stops(sweep: Sweep, tours: Tours, group: int, chosen: Ints, saves
     _list_members(sweep, at(tours.needs, 2 * len(chosen) * tours.group_start[group]), chosen, saves)
     counting, cells, in_logs = sweep.counting, at(tours.lower_cells, 0), sweep.in_logs
     for step in range(2 * sweep.n_visits):
-        row, cuts = _visit(sweep, max(sweep.steps[step], ~sweep.steps[step]))
-        members, count = _members(sweep, cuts, LOWER)
+        row, cuts = visit_of(sweep, max(sweep.steps[step], ~sweep.steps[step]))
+        members, count = members_of(sweep, cuts, LOWER)
         if not count or sweep.abandon[0]:
             continue
-        y_1, p = at(sweep.y, row[_LEVEL]), row[_PIVOTS]
+        y_1, p = at(sweep.y, row[LEVEL]), row[PIVOTS]
         if sweep.steps[step] >= 0:
             _clear(y_1, members, count, p, in_logs)
-            for cell in range(row[_CELLS + LOWER], row[_CELLS_END + LOWER]):
+            for cell in range(row[CELLS + LOWER], row[CELLS_END + LOWER]):
                 y_1[cells[cell]] = 0.0 if in_logs else 1.0
-            fetch_ahead(at(sweep.data, row[_DATA + LOWER] + p * p))
+            fetch_ahead(at(sweep.data, row[DATA + LOWER] + p * p))
         else:
-            t = Rows(at(sweep.t, cuts[_KEPT]), counting, LANES)
-            g_t = Rows(at(sweep.data, row[_DATA + UPPER]), counting, p)
+            t = Rows(at(sweep.t, cuts[KEPT]), counting, LANES)
+            g_t = Rows(at(sweep.data, row[DATA + UPPER]), counting, p)
             multiply(t, Picked(y_1, members, counting), g_t, (count, p, p), in_logs)
-            _pass_up(sweep, row, np.int64(LOWER), members, count)
+            pass_up(sweep, row, np.int64(LOWER), members, count)
 
 
 @subroutine
-def _solve_pivots(sweep: Sweep, row: Pointer, cuts: Pointer) -> None:
+def solve_pivots(sweep: Sweep, row: Pointer, cuts: Pointer) -> None:
     """x₁ = t + G N₁₂ x₂"""
-    (places, block, rest), p, in_logs = _boundary(sweep, row, UPPER), row[_PIVOTS], sweep.in_logs
-    (members, count), x_1 = _members(sweep, cuts, UPPER), at(sweep.x, row[_LEVEL])
+    (places, block, rest), p, in_logs = boundary_of(sweep, row, UPPER), row[PIVOTS], sweep.in_logs
+    (members, count), x_1 = members_of(sweep, cuts, UPPER), at(sweep.x, row[LEVEL])
     x_2, shape = Picked(sweep.x, members, places), (count, p, rest)
     multiply(Rows(x_1, members, 1), x_2, Rows(block, sweep.counting, p), shape, in_logs)
-    members, t = at(sweep.members, cuts[_FIRST_LOWER]), at(sweep.t, cuts[_KEPT])
-    for i in range(cuts[_END_UPPER] - cuts[_FIRST_LOWER]):
+    members, t = at(sweep.members, cuts[FIRST_LOWER]), at(sweep.t, cuts[KEPT])
+    for i in range(cuts[END_UPPER] - cuts[FIRST_LOWER]):
         store(x_1, members[i], plus(load(x_1, members[i]), load(t, i * LANES), in_logs))
 
 
@@ -413,15 +409,24 @@ def sweep_to_entries(sweep: Sweep, cells: Pointer, x_out: Pointer) -> None:
     for visit in range(sweep.n_visits):
         if sweep.abandon[0]:
             return
-        row, cuts = _visit(sweep, visit)
+        row, cuts = visit_of(sweep, visit)
         _fetch_coming(sweep, visit)
-        _solve_pivots(sweep, row, cuts)
-        x_1 = at(sweep.x, row[_LEVEL])
-        for cell in range(row[_CELLS + UPPER], row[_CELLS_END + UPPER]):
+        solve_pivots(sweep, row, cuts)
+        x_1 = at(sweep.x, row[LEVEL])
+        for cell in range(row[CELLS + UPPER], row[CELLS_END + UPPER]):
             x_out[cell] = x_1[cells[cell]]
-        if cuts[_SAVED] >= 0:
-            members, count = _members(sweep, cuts, UPPER)
-            _keep(x_1, members, count, at(sweep.saved, cuts[_SAVED]))
+        if cuts[SAVED] >= 0:
+            members, count = members_of(sweep, cuts, UPPER)
+            _keep(x_1, members, count, at(sweep.saved, cuts[SAVED]))
+
+
+@inlined
+def plant_seeds(sweep: Sweep, row: Pointer, cuts: Pointer, cells: Pointer, seeds: Pointer) -> None:
+    """y₁ ← ∂LL/∂x₁"""
+    y_1, members = at(sweep.y, row[LEVEL]), at(sweep.members, cuts[FIRST_UPPER])
+    _clear(y_1, members, cuts[END_LOWER] - cuts[FIRST_UPPER], row[PIVOTS], sweep.in_logs)
+    for cell in range(row[CELLS + UPPER], row[CELLS_END + UPPER]):
+        y_1[cells[cell]] = seeds[cell]
 
 
 @subroutine
@@ -434,45 +439,51 @@ def sweep_from_entries(sweep: Sweep, cells: Pointer, seeds: Pointer, products_ou
     for step in range(2 * sweep.n_visits):
         if sweep.abandon[0]:
             return
-        row, cuts = _visit(sweep, max(steps[step], ~steps[step]))
+        row, cuts = visit_of(sweep, max(steps[step], ~steps[step]))
         (members, count), (lower, n_lower) = (
-            _members(sweep, cuts, UPPER),
-            _members(sweep, cuts, LOWER),
+            members_of(sweep, cuts, UPPER),
+            members_of(sweep, cuts, LOWER),
         )
-        y_1, p = at(sweep.y, row[_LEVEL]), row[_PIVOTS]
+        y_1, p = at(sweep.y, row[LEVEL]), row[PIVOTS]
         if steps[step] >= 0:
             _fetch_coming(sweep, np.int64(steps[step]))
-            if cuts[_SAVED] >= 0:
-                _restore(at(sweep.saved, cuts[_SAVED]), members, count, at(sweep.x, row[_LEVEL]))
+            if cuts[SAVED] >= 0:
+                _restore(at(sweep.saved, cuts[SAVED]), members, count, at(sweep.x, row[LEVEL]))
             elif steps[step + 1] >= 0:  # only the panels below read x₁
-                _solve_pivots(sweep, row, cuts)
-            _clear(y_1, members, cuts[_END_LOWER] - cuts[_FIRST_UPPER], p, in_logs)
-            for cell in range(row[_CELLS + UPPER], row[_CELLS_END + UPPER]):
-                y_1[cells[cell]] = seeds[cell]
+                solve_pivots(sweep, row, cuts)
+            plant_seeds(sweep, row, cuts, cells, seeds)
             continue
-        _keep(y_1, lower, n_lower, at(sweep.u, cuts[_KEPT]))
-        if row[_PRODUCTS + UPPER] >= 0:
-            places, _, rest = _boundary(sweep, row, UPPER)
-            sums = Rows(at(products_out, row[_PRODUCTS + UPPER]), sweep.counting, p)
+        _keep(y_1, lower, n_lower, at(sweep.u, cuts[KEPT]))
+        if row[PRODUCTS + UPPER] >= 0:
+            places, _, rest = boundary_of(sweep, row, UPPER)
+            sums = Rows(at(products_out, row[PRODUCTS + UPPER]), sweep.counting, p)
             x_2 = Picked(sweep.x, places, members)
             multiply(sums, x_2, Rows(y_1, members, 1), (rest, p, count), in_logs)
-            _pass_up(sweep, row, np.int64(UPPER), members, count)
+            pass_up(sweep, row, np.int64(UPPER), members, count)
+
+
+@inlined
+def solve_transposed(sweep: Sweep, row: Pointer, cuts: Pointer) -> None:
+    """λ₁ = Gᵀ u + (N₂₁ G)ᵀ λ₂, in the stack of x."""
+    (members, count), f, p = members_of(sweep, cuts, LOWER), row[SIZE + LOWER], row[PIVOTS]
+    pivots = Rows(at(sweep.x, row[LEVEL]), members, 1)
+    _restore(at(sweep.u, cuts[KEPT]), members, count, pivots.data)
+    both = Picked(sweep.x, members, at(sweep.places, row[PLACES + LOWER]))
+    lower = Rows(at(sweep.data, row[DATA + LOWER]), sweep.counting, p)
+    multiply(pivots, both, lower, (count, p, f), sweep.in_logs)
 
 
 @subroutine
 def sweep_to_stops(sweep: Sweep, products_out: Pointer) -> None:
-    """λ₁ = Gᵀ u + (N₂₁ G)ᵀ λ₂, in the stack of x. The LOWER products are Σ λ tᵀ."""
-    counting, in_logs = sweep.counting, sweep.in_logs
+    """λ, given u. The LOWER products are Σ λ tᵀ."""
+    counting = sweep.counting
     for visit in range(sweep.n_visits):
-        row, cuts = _visit(sweep, visit)
-        if row[_PRODUCTS + LOWER] < 0 or sweep.abandon[0]:
+        row, cuts = visit_of(sweep, visit)
+        if row[PRODUCTS + LOWER] < 0 or sweep.abandon[0]:
             continue
-        members, count = _members(sweep, cuts, LOWER)
-        places, f, p = at(sweep.places, row[_PLACES + LOWER]), row[_SIZE + LOWER], row[_PIVOTS]
-        pivots = Rows(at(sweep.x, row[_LEVEL]), members, 1)
-        _restore(at(sweep.u, cuts[_KEPT]), members, count, pivots.data)
-        lower = Rows(at(sweep.data, row[_DATA + LOWER]), counting, p)
-        multiply(pivots, Picked(sweep.x, members, places), lower, (count, p, f), in_logs)
-        sums = Rows(at(products_out, row[_PRODUCTS + LOWER]), counting, p)
-        t = Rows(at(sweep.t, cuts[_KEPT]), counting, LANES)
-        multiply(sums, Picked(sweep.x, places, members), t, (f, p, count), in_logs)
+        solve_transposed(sweep, row, cuts)
+        members, count = members_of(sweep, cuts, LOWER)
+        places, f, p = at(sweep.places, row[PLACES + LOWER]), row[SIZE + LOWER], row[PIVOTS]
+        sums = Rows(at(products_out, row[PRODUCTS + LOWER]), counting, p)
+        t = Rows(at(sweep.t, cuts[KEPT]), counting, LANES)
+        multiply(sums, Picked(sweep.x, places, members), t, (f, p, count), sweep.in_logs)

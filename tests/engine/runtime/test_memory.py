@@ -19,6 +19,7 @@ def few_and_many():
 def test_memory_is_bounded_as_destinations_grow(few_and_many, settings, monkeypatch):
     monkeypatch.setattr("glrl_fast.engine.solvers.discounted.WARM_START_FLOATS", 2**18)
     monkeypatch.setattr("glrl_fast.engine.likelihood.observations.MOST_GROUPS", 4)
+    monkeypatch.setattr("glrl_fast.engine.likelihood.observations.WIDEST_GROUP", 6)
     peaks = []
     for workload in few_and_many:
         likelihood = workload.model(**settings).likelihood(workload.paths, threads=1)

@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 
 from bench import networks, timing, workloads
 from glrl_fast.engine.runtime.simd import LANES
-from glrl_fast.engine.sparse import tours
 from tests.engine.guards import Guards
 
 
@@ -27,8 +26,19 @@ def test_wide_groups_agree_with_scipy(grid, is_plain, in_logs, monkeypatch):
     itinerary, structure = scorer.layout.itinerary, scorer.system.structure
     assert itinerary.tours.needs.shape[2] > 2  # words of destinations
     assert structure.fronts.pivots.max() > LANES
-    assert tours.Stacks._make(itinerary.lengths).saved > 0
+    assert itinerary.lengths["saved"] > 0
     assert itinerary.group_work.sum() < 0.5 * 300 * structure.factor_length
+
+
+@pytest.mark.parametrize("left", [False, True])
+def test_many_groups_take_turns_in_the_same_room(left, monkeypatch):
+    monkeypatch.setattr("glrl_fast.engine.likelihood.observations.MOST_GROUPS", 2)
+    monkeypatch.setattr("glrl_fast.engine.likelihood.observations.WIDEST_GROUP", 4)
+    guards, workload = Guards(monkeypatch), workloads.on_network(networks.grid(24), 300, 2, left)
+    likelihood = workload.model().likelihood(workload.paths)
+    assert timing.Rival(workload).check(likelihood) < 1e-11
+    assert len(likelihood._criterion.solver.scorers[0].layout.plans) == 3
+    assert not guards.overrun()
 
 
 def test_a_refused_block_leaves_no_trace_in_its_group(grid, monkeypatch):
