@@ -7,6 +7,7 @@ from glrl_fast.engine.corridors.journeys import Cases, triplets
 from glrl_fast.engine.corridors.model import ModelAtPoint, StaticData
 from glrl_fast.engine.corridors.update import Triplets
 from glrl_fast.engine.problem import Point, Problem
+from glrl_fast.engine.runtime.simd import LANES
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Floats, Ints, expand, owners, starts_of
 
@@ -30,22 +31,30 @@ def no_reference(problem: Problem) -> InfeasibleError:
     )
 
 
-def load_travellers(
-    model: ModelAtPoint, cases: Cases, origins: Ints, moves: tuple[Ints, Ints], solved: Equations
-) -> Floats:
-    """Send one traveller in each lane from the places `origins`. Returns their first links."""
-    (move_start, move_link), parts, region = moves, model.static.parts, solved.region
+def first_moves(
+    model: ModelAtPoint, cases: Cases, origins: Ints, moves: tuple[Ints, Ints]
+) -> Triplets:
+    """The utility of each option at the places `origins`, of which each lane has one."""
+    (move_start, move_link), parts = moves, model.static.parts
     counts = move_start[origins + 1] - move_start[origins]
     move, lane = expand(move_start[origins], counts), owners(starts_of(counts))
-    row = region.rows_of(move_link[move])
-    move, lane, row = move[row >= 0], lane[row >= 0], row[row >= 0]
     attributes = parts.by_move[move] * parts.by_traveller[cases.traveller[lane]]
-    worth = solved.work.value[row, lane]
-    worth += (attributes[:, : parts.n_global] * model.coefficients).sum(axis=1)
-    total = np.full(len(origins), -np.inf)
+    utility = (attributes[:, : parts.n_global] * model.coefficients).sum(axis=1)
+    return triplets(move_link[move], lane, utility)
+
+
+def logit_shares(lane: Ints, worth: Floats) -> Floats:
+    total = np.full(LANES, -np.inf)
     np.logaddexp.at(total, lane, worth)
+    return np.exp(worth - total[lane])
+
+
+def load_travellers(first: Triplets, solved: Equations) -> Floats:
+    """Send one traveller in each lane, who has these `first_moves`. Returns their first links."""
+    row = solved.region.rows_of(first.link)
+    row, lane, utility = row[row >= 0], first.lane[row >= 0], first.amount[row >= 0]
     shares = np.zeros_like(solved.work.source)
-    shares[row, lane] = np.exp(worth - total[lane])
+    shares[row, lane] = logit_shares(lane, solved.work.value[row, lane] + utility)
     solved.propagate(shares, LEAST_PROPAGATED)
     return shares
 

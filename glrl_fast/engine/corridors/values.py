@@ -57,8 +57,10 @@ class _OwnBlock(BlockValues):
                 plain.solve(FINEST, has_start=False)
             except InfeasibleError:
                 raise link_size.no_reference(source.problem) from None
-            origins = padded(self.origins)
-            link_size.load_travellers(source.reference, cases, origins, source.moves, plain)
+            first = link_size.first_moves(
+                source.reference, cases, padded(self.origins), source.moves
+            )
+            link_size.load_travellers(first, plain)
             sizes = link_size.sizes_of(plain)
         self.solved = solved = source.model.everywhere(cases, NO_TRIPLETS.link, buffers, sizes)
         solved.solve(FINEST, has_start=False)

@@ -11,21 +11,23 @@ from typing import Any
 import numpy as np
 
 from glrl_fast.engine.added import AddedGradient
-from glrl_fast.engine.assembly import utility_gradient
+from glrl_fast.engine.assembly import LinkSystem, NodeSystem, utility_gradient
 from glrl_fast.engine.corridors import journeys, link_size, scoring
 from glrl_fast.engine.corridors.equations import Equations
-from glrl_fast.engine.corridors.journeys import Block, padded
+from glrl_fast.engine.corridors.journeys import Block, Task
 from glrl_fast.engine.corridors.model import ModelAtPoint, StaticData
 from glrl_fast.engine.corridors.regions import STOP, RegionBuffers
 from glrl_fast.engine.corridors.scoring import Logit, Scores, Sums
 from glrl_fast.engine.corridors.search import Goal, Search, SearchContext
+from glrl_fast.engine.corridors.sizing import Sizing
 from glrl_fast.engine.corridors.values import OwnValues
 from glrl_fast.engine.loading.values import ValueSource
 from glrl_fast.engine.problem import TRIP_COLUMNS, Evaluation, Point, Problem, Trips
 from glrl_fast.engine.runtime import threads
-from glrl_fast.engine.runtime.memory import Workspace, require_memory
+from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.simd import LANES
 from glrl_fast.engine.solver import Solver
+from glrl_fast.engine.solvers.lu_nodes import NodeLU
 from glrl_fast.engine.topology import GAP
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats, Ints, expand
@@ -64,6 +66,7 @@ class Corridors(Solver):
     def _solve_all(
         self,
         model: ModelAtPoint,
+        tasks: list[Task],
         goals: list[Goal],
         workspace: Workspace,
         kept: Any,
@@ -82,41 +85,24 @@ class Corridors(Solver):
                 names = ("coarse", worker), ("corridor", worker)
                 buffers[worker] = [RegionBuffers(len(self.usable), workspace, n) for n in names]
             with np.errstate(all="ignore"):  # overflow is found by its results
-                Search(shared[0], self.tasks[task], goals[task], buffers[worker]).run()
+                Search(shared[0], tasks[task], goals[task], buffers[worker]).run()
                 done(task)
 
         threads.run(prepare, 1, 1, long=True)
-        threads.run(solve, len(self.tasks), workspace.threads, long=True)
+        threads.run(solve, len(tasks), workspace.threads, long=True)
 
     def _find_sizes(self, workspace: Workspace) -> None:
-        choices = self.choices
-        model = link_size.reference_model(self.problem, self.static)
-        moves = choices.move_start, choices.move_link
-        n_blocks, found = self.tasks[-1].blocks[-1].number + 1, []
-
-        def depart(block: Block, corridor: Equations) -> Floats:
-            paths = block.begin + np.unique(choices.lane[block.begin : block.end], True)[1]
-            origins = choices.place[choices.start[padded(paths)]]
-            return link_size.load_travellers(model, block.cases, origins, moves, corridor)
-
-        def keep(block: Block, corridor: Equations) -> None:
-            found.append((block, sizes := link_size.sizes_of(corridor)))
-            if len(found) == 4 * journeys.MOST_BLOCKS:
-                n_floats = sum(part.nbytes for _, each in found for part in each) / 8
-                require_memory(
-                    n_floats * (n_blocks / len(found) - 1),
-                    f"Link size for {LANES * n_blocks:,} pairs of origin and destination",
-                    "Use a sample of the trips, or more negative reference coefficients.",
-                )
-            block.path_size = float(np.bincount(sizes.lane, sizes.amount**2).max())
-
+        problem, sizing = self.problem, Sizing(self.problem, self.static, self.choices, self.tasks)
+        if problem.request in NodeLU.chosen_by and not NodeLU.obstacle(problem, self.trips):
+            sizing.by_factor(NodeSystem, workspace.threads)
+        if problem.topology.n_turns < TURNS_PER_COARSE * len(sizing.pending()):
+            sizing.by_factor(LinkSystem, workspace.threads)
         try:
-            goals = [Goal(link_size.ERROR_LIMIT, depart, keep)] * len(self.tasks)
-            self._solve_all(model, goals, workspace, kept=None)
+            if tasks := sizing.pending():
+                goals = [sizing.on_corridors()] * len(tasks)
+                self._solve_all(sizing.model, tasks, goals, workspace, kept=None)
         except InfeasibleError:
-            raise link_size.no_reference(self.problem) from None
-        for block, sizes in found:
-            block.sizes = sizes
+            raise link_size.no_reference(problem) from None
 
     def weigh(self, path_weights: Floats) -> Floats:
         return np.array(path_weights, float)
@@ -150,7 +136,7 @@ class Corridors(Solver):
             tallies = [_TaskGradient(self, logit, log_probability, gradient) for _ in self.tasks]
             goals = [Goal(ERROR_LIMIT, tally.score, tally.add) for tally in tallies]
             by_move = _MoveGradient(tallies, len(on_moves))
-            self._solve_all(model, goals, workspace, workspace.warm_start, by_move.take)
+            self._solve_all(model, self.tasks, goals, workspace, workspace.warm_start, by_move.take)
 
             direct = np.sum([tally.direct for tally in tallies], axis=0)
             through = np.sum([tally.through for tally in tallies], axis=0)
