@@ -19,6 +19,7 @@ from bench import (
     congestion,
     effects,
     family,
+    link_size,
     mixtures,
     studies,
     unseen,
@@ -62,9 +63,10 @@ NEED_COMMIT = {
     "city-local": city_fit.local,
     "city-discounted": city_fit.discounted,
     "city-fit": city_fit.whole_fit,
+    "million-size": link_size.preparation,
 }
 NEED_DATA = {key for key, row in TABLE.items() if row.needs_data} | {
-    *NEED_COMMIT,
+    *NEED_COMMIT.keys() - {"million-size"},
     "borlange-fit",
     "borlange-models",
     "city-congestion",

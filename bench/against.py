@@ -132,13 +132,19 @@ def _result(name: str, times: np.ndarray, **details: Any) -> dict[str, Any]:
     return row(name, ratio(times), most=MOST, our_seconds=ours, their_seconds=theirs, **details)
 
 
-def evaluations_agree(sides: Sequence[Side], kind: str, name: str) -> float:
-    """Prepare both sides. Returns their relative difference, which must be tiny."""
-    ours, theirs = (np.array(side.ask("prepare", kind)) for side in sides)
+def values_agree(our_values: list[float], their_values: list[float], name: str) -> float:
+    """The relative difference of two values with their gradients, which must be tiny."""
+    ours, theirs = np.array(our_values), np.array(their_values)
     gradient_gap = np.abs(ours - theirs)[1:].max() / np.abs(theirs[1:]).max()
     if not (gap := np.maximum(gradient_gap, abs(ours[0] / theirs[0] - 1))) < 1e-7:
         raise AssertionError(f"{name}: this checkout gives {ours}, but the other {theirs}.")
     return float(gap)
+
+
+def evaluations_agree(sides: Sequence[Side], kind: str, name: str) -> float:
+    """Prepare both sides, and compare what they give."""
+    ours, theirs = (side.ask("prepare", kind) for side in sides)
+    return values_agree(ours, theirs, name)
 
 
 def race_evaluations(sides: Sequence[Side], kind: str, name: str) -> dict[str, Any]:

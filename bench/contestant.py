@@ -50,6 +50,15 @@ class Contestant:
         value, gradient = self.likelihood.value_and_gradient(1.05 * theta)
         return [value, *gradient]
 
+    def time_preparing(self, kind: str) -> dict[str, Any]:
+        """With the network's ordering. The value and the gradient come after the clock stops."""
+        model, paths = self._problem(kind, afresh=True)
+        began = time.perf_counter()
+        likelihood = model.likelihood(paths, self.threads)
+        seconds = time.perf_counter() - began
+        value, gradient = likelihood.value_and_gradient(1.05 * self.inputs[kind]["theta"])
+        return {"seconds": seconds, "values": [value, *gradient]}
+
     def evaluate(self) -> float:
         runs: list[float] = []
         while sum(runs) < TURN_SECONDS:

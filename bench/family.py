@@ -165,13 +165,18 @@ def kinds(data: Path, threads: int) -> Rows:
         yield row(f"Two kinds of trip / one, {key}", ratio(take_turns(clocks, budget=10)), most=2)
 
 
+def sized_grid(side: int) -> Workload:
+    """20,000 trips to 2,000 destinations."""
+    plain = workloads.on_network(networks.grid(side), 2000).plain()
+    return with_size(plain, {"cost": -1.0, "constant": -1.0}, -0.227)
+
+
 def size_growth(data: Path, threads: int) -> Rows:
-    """20,000 trips to 2,000 destinations on each grid, in processes of their own."""
-    jobs = []
-    for side in (172, 543):
-        plain = workloads.on_network(networks.grid(side), 2000).plain()
-        workload = with_size(plain, {"cost": -1.0, "constant": -1.0}, -0.227)
-        jobs.append(processes.measure_job(workload, False, threads, evaluations=3))
+    """Each grid in a process of its own."""
+    jobs = [
+        processes.measure_job(sized_grid(side), False, threads, evaluations=3)
+        for side in (172, 543)
+    ]
     seconds = [job["evaluation_seconds"] for job in jobs]
     yield row(
         "Link size, time per trip: 1M links / 100k",
