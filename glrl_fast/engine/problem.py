@@ -79,8 +79,9 @@ class Trips(NamedTuple):
         return np.arange(len(first) + 1), first
 
     def may_stop(self, destination: Ints, link: Ints, n_links: int) -> Ints:
-        stops = owners(self.stop_start).astype(np.int64) * n_links + self.stop_link
-        return np.isin(destination.astype(np.int64) * n_links + link, stops, kind="sort")
+        stops = np.sort(owners(self.stop_start).astype(np.int64) * n_links + self.stop_link)
+        keys = destination.astype(np.int64) * n_links + link
+        return stops.take(np.searchsorted(stops, keys), mode="clip") == keys  # isin is much slower
 
     def options(self, topology: Topology) -> tuple[Ints, Ints, Ints]:
         """(link, turn, path) of every turn that leaves an observed link."""
