@@ -46,13 +46,15 @@ def distinct(parts: Ints, keys: Ints) -> tuple[Ints, Ints]:
 
     Each part is sorted alone, in the cache, so the time grows only in step with the parts.
     """
-    start, order = group_by(parts, 0)
-    rank, firsts, count = np.empty(len(keys), np.int64), [order[:0]], 0
+    (start, order), n_bits = group_by(parts, 0), len(keys).bit_length()
+    if int(keys.max(initial=0)) >> (63 - n_bits):
+        keys = np.unique(keys, return_inverse=True)[1]
+    # With its position in each key's low bits, a plain sort does for an argsort, and much faster.
+    tagged = keys.take(order).astype(np.int64, copy=False) << n_bits | order
+    rank, firsts, count = np.empty(len(keys), np.int64), [tagged[:0]], 0
     for begin, end in pairwise(start.tolist()):
-        members = order[begin:end]
-        own = keys[members]
-        ascending = np.argsort(own)
-        members, is_new = members[ascending], np.diff(own[ascending], prepend=-1) != 0
+        own = np.sort(tagged[begin:end])
+        members, is_new = own & (2**n_bits - 1), np.diff(own >> n_bits, prepend=-1) != 0
         rank[members] = np.cumsum(is_new) + (count - 1)
         firsts.append(members[is_new])
         count += len(firsts[-1])

@@ -65,9 +65,12 @@ def _key(*digits: Ints) -> Ints:
     key = digits[0].astype(np.int64)
     for digit in digits[1:]:
         base = int(digit.max(initial=0)) + 1
+        if base == 1:
+            continue
         if int(key.max(initial=0)) * base > 2**62:
             key = np.unique(key, return_inverse=True)[1]
-        key = key * base + digit
+        key *= base
+        key += digit
     return key
 
 
@@ -157,20 +160,21 @@ def _arrange(inputs: _Inputs, group_start: Ints) -> _Batch:
     n_options = n_moves * (chooses & (stage > 0))  # on a prism's last link one can only stop
     option_start = starts_of(n_options)
     state = np.concatenate([owners(option_start), np.flatnonzero(was_chosen)])
+    needed_block, needed_lane = block[state], lane[state]
     needed = np.append(move_link[expand(move_start[place], n_options)], link[was_chosen])
     needed_stage = stage[state]
     needed_stage[option_start[-1] :] += max_links is not None
-    kept, entry = distinct(block[state], _key(needed_stage, needed, lane[state]))
-    is_first = ~on_link[state]
+    kept, entry = distinct(needed_block, _key(needed_stage, needed, needed_lane))
+    is_first = np.flatnonzero(~on_link[state])
     entries = Entries(
         needed[kept].astype(np.int32),
-        lane[state[kept]].astype(np.int32),
+        needed_lane[kept].astype(np.int32),
         needed_stage[kept].astype(np.int32),
-        starts_of(np.bincount(block[state[is_first]], minlength=group_start[-1])),
+        starts_of(np.bincount(needed_block[is_first], minlength=group_start[-1])),
         needed[is_first].astype(np.int32),
     )
-    entry_start = starts_of(np.bincount(block[state[kept]], minlength=group_start[-1]))
-    entry = (entry - entry_start[block[state]]).astype(np.int32)
+    entry_start = starts_of(np.bincount(needed_block[kept], minlength=group_start[-1]))
+    entry = (entry - entry_start[needed_block]).astype(np.int32)
     own_entry = np.full(len(path), -1, np.int32)
     own_entry[was_chosen] = entry[option_start[-1] :]
 
@@ -191,7 +195,7 @@ def _arrange(inputs: _Inputs, group_start: Ints) -> _Batch:
     return _Batch(states, entries, own_steps, state_of_step)
 
 
-def _joined(batches: list[_Batch]) -> tuple[States, Entries]:
+def _joined(batches: list[_Batch], n_threads: int) -> tuple[States, Entries]:
     if len(batches) == 1:
         return batches[0].states, batches[0].entries
 
@@ -205,10 +209,14 @@ def _joined(batches: list[_Batch]) -> tuple[States, Entries]:
             arrays = tuple(slots + end for slots, end in zip(arrays, ends, strict=False))
         return np.concatenate(arrays, axis=-1)
 
-    return (
-        States._make(map(join, States._fields, *(batch.states for batch in batches))),
-        Entries._make(map(join, Entries._fields, *(batch.entries for batch in batches))),
-    )
+    rows = (batch.states + batch.entries for batch in batches)
+    fields: list[Any] = list(zip(States._fields + Entries._fields, *rows, strict=True))
+
+    def join_field(field: int, _: int) -> None:  # most of the time goes on fresh pages
+        fields[field] = join(*fields[field])
+
+    threads.run(join_field, len(fields), n_threads)
+    return States._make(fields[: len(States._fields)]), Entries._make(fields[len(States._fields) :])
 
 
 class Observations:
@@ -259,7 +267,7 @@ class Observations:
         for batch in batches:
             self.state_of_step[batch.steps] = batch.state_of_step + n_states
             n_states += len(batch.states.own_entry)
-        self.states, self.entries = _joined(batches)
+        self.states, self.entries = _joined(batches, n_threads)
         widths = np.diff(self.states.entry_start), np.diff(self.states.block_start)
         self.widest_block = int(np.max(widths))
 
