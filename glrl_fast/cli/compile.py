@@ -89,6 +89,7 @@ def _evaluate(paths: Paths | None = None, solver: str = "auto", **keywords: Any)
     likelihood = choice.model.likelihood(_paths() if paths is None else paths, 1, solver)
     likelihood.value_and_gradient(choice.params)
     likelihood.with_utilities(choice.params, links)
+    likelihood.hessian(choice.params)
 
 
 def _predict(**keywords: Any) -> None:

@@ -5,6 +5,7 @@ how z is read from x, and carries a gradient on those entries back to the utilit
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,20 @@ class Assembly(NamedTuple):
     # Over nodes, z = readout[0]·y[head] − readout[1]·y[tail] for each arc. Over links, empty.
     readout: Floats
     cancellation: float  # the error of z, as a share of the term that is subtracted
+
+
+class SystemTangents(NamedTuple):
+    """The derivatives of an `Assembly` along n directions."""
+
+    entries: Floats  # (n, entries)
+    readout: Floats  # (n, arcs, 2)
+    # From what `gradient` takes and gives, the assembly's half of the Hessian; see `tangents`
+    half: Callable[[Floats, Floats, Utility], Floats]
+
+
+def _outer_sums(left: Floats, right: Floats) -> Floats:
+    """left @ right.T, without the threads of BLAS."""
+    return np.einsum("ie,je->ij", left, right)
 
 
 class Edges(NamedTuple):
@@ -83,6 +98,19 @@ class LinkSystem:
         self, utility: Utility, by_log_entry: Floats, by_readout: Floats, workspace: Workspace
     ) -> Utility:
         return utility_gradient(self.topology, by_log_entry)
+
+    def tangents(
+        self, utility: Utility, directions: list[Utility], workspace: Workspace
+    ) -> SystemTangents:
+        """Of what was last assembled in `workspace`."""
+        slopes = np.empty((len(directions), self.topology.n_turns))
+        for direction, out in zip(directions, slopes, strict=True):
+            turn_weights(self.topology, direction, True, out)
+        return SystemTangents(
+            slopes * workspace.buffer("entries", self.topology.n_turns),
+            np.empty((len(directions), 0, 2)),
+            lambda by_log_entry, *_: _outer_sums(slopes * by_log_entry, slopes) / 2,
+        )
 
 
 class _Arcs(NamedTuple):
@@ -202,6 +230,57 @@ class NodeSystem:
         by_s = _reverse_nodes(self._arcs, weights, by_entry, by_readout, by_weight)
         by_link = np.multiply(by_weight.take(self.arc_of_link), weights.link, out=weights.link)
         return Utility(by_link, -by_s * math.exp(utility.uturn), utility.turn)
+
+    def tangents(
+        self, utility: Utility, directions: list[Utility], workspace: Workspace
+    ) -> SystemTangents:
+        """Of what was last assembled in `workspace`. With back = s·w_reverse and loop = s·w·back,
+        the entries and the readout are each 1/(1 − loop) times 1, back, w or −w·back.
+        """
+        link, arc, readout, s = self._weights(utility, workspace)
+        n_arcs, n_nodes = len(self.tail), self.structure.n
+        d_link = np.array([direction.link for direction in directions])
+        d_uturn = np.array([direction.uturn for direction in directions])[:, None]
+        d_arc = np.array(
+            [np.bincount(self.arc_of_link, link * row, len(arc)) for row in d_link], float
+        )
+        w, behind, inverse = arc[:-1], arc[self.reverse], readout[:, 0]
+        d_w, d_behind, d_s = (
+            d_arc[:, :-1],
+            d_arc[:, self.reverse],
+            -math.exp(utility.uturn) * d_uturn,
+        )
+        back, d_back = s * behind, d_s * behind + s * d_behind
+        d_both = d_w * back + w * d_back
+        d_loop = d_s * (w * back) + s * d_both
+        d_inverse = d_loop * inverse**2
+        d_diagonal = [
+            -np.bincount(self.tail, row, n_nodes)
+            for row in d_both * inverse + d_inverse * (w * back)
+        ]
+
+        def half(by_entry: Floats, by_readout: Floats, by_utility: Utility) -> Floats:
+            by_arc, by_diagonal = by_entry[:n_arcs], by_entry[n_arcs + self.tail]
+            by_back, by_w = by_readout[:, 1] - by_diagonal * w, by_arc - by_diagonal * back
+            by_inverse = by_readout[:, 0] + by_arc * w + by_back * back
+            by_loop = by_inverse * inverse**2
+            after_loop = by_inverse * inverse * d_inverse + inverse**2 * (
+                by_back * d_back + by_w * d_w
+            )
+            after_s = by_loop * d_both + (by_loop * s * w + by_back * inverse) * d_behind
+            return (
+                _outer_sums(d_loop, after_loop)
+                + _outer_sums(d_w, (by_loop * s - by_diagonal * inverse) * d_back)
+                + _outer_sums(d_link, d_link * by_utility.link) / 2
+                + d_s * after_s.sum(axis=1)
+                + by_utility.uturn / 2 * d_uturn * d_uturn.T
+            )
+
+        return SystemTangents(
+            np.hstack([d_w * inverse + w * d_inverse, d_diagonal]),
+            np.stack([d_inverse, d_back * inverse + back * d_inverse], axis=-1),
+            half,
+        )
 
 
 System = LinkSystem | NodeSystem

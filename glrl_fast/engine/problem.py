@@ -123,6 +123,20 @@ class Point(NamedTuple):
         utility = design.utility(self.mu_g * self.coefficients, usable)
         return self.added.joined(utility, self.mu_g) if self.added else utility
 
+    def axes(self, free: Ints) -> tuple[Floats, Floats, Floats]:
+        """How each free parameter moves the coefficients, the auxiliary ones, and μG."""
+        n_terms = len(self.coefficients)
+        axes = np.eye(n_terms + len(self.auxiliary) + 2)[free]
+        return axes[:, :n_terms], axes[:, n_terms:-2], axes[:, -2]
+
+    def utility_tangents(self, design: Design, free: Ints) -> list[Utility]:
+        """The derivative of `utility` by each free parameter."""
+        by_term, _, by_mu_g = self.axes(free)
+        return [
+            self._replace(mu_g=1.0).utility(design, None) if is_mu_g else design.utility(axis)
+            for axis, is_mu_g in zip(self.mu_g * by_term, by_mu_g, strict=True)
+        ]
+
 
 class Evaluation(NamedTuple):
     value: float
@@ -130,3 +144,17 @@ class Evaluation(NamedTuple):
     per_path: Floats
     solvers: tuple[str, ...]  # the names of whatever scored something
     by_added: Added | None = None  # the gradient by the point's, if it has any
+
+
+class Analytic(NamedTuple):
+    """Derivatives from formulas, by some of the parameters of an `Evaluation`'s gradient."""
+
+    hessian: Floats  # (n, n)
+    scores: Floats  # (paths, n), not weighted
+
+    @staticmethod
+    def joined(parts: Sequence["Analytic"], members: Sequence[Ints]) -> "Analytic":
+        """From those of some paths each."""
+        hessians, scores = zip(*parts, strict=True)
+        order = np.argsort(np.concatenate(members))
+        return Analytic(np.sum(hessians, axis=0), np.concatenate(scores)[order])

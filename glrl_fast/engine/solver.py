@@ -7,12 +7,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from glrl_fast.engine.loading.values import ValueSource
-from glrl_fast.engine.problem import Evaluation, Point, Problem, Trips
+from glrl_fast.engine.problem import Analytic, Evaluation, Point, Problem, Trips
 from glrl_fast.engine.reachability import Journeys
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.threads import run
 from glrl_fast.engine.topology import GAP
-from glrl_fast.support.arrays import Flags, Floats, owners, take_runs
+from glrl_fast.support.arrays import Flags, Floats, Ints, owners, take_runs
+
+
+class NotAnalytic(Exception):
+    """The solver has no formulas for its second derivatives, or none at this point."""
 
 
 class Solver(ABC):
@@ -58,6 +62,17 @@ class Solver(ABC):
     ) -> Evaluation:
         """Raises InfeasibleError where there is no value function."""
 
+    def differentiate(
+        self, point: Point, free: Ints, weights: Any, workspace: Workspace
+    ) -> Analytic:
+        """By the `free` parameters. A solver need not define it, since differences serve too."""
+        raise NotAnalytic
+
+    @classmethod
+    def analytic_cost(cls, trips: Trips, n_free: int) -> float:
+        """About how many evaluations `differentiate` is worth, to weigh it against differences."""
+        return np.inf
+
     def null_log_likelihoods(self) -> Floats:
         """For each path, with equal probability for every turn and for stopping where one may."""
         topology, trips = self.problem.topology, self.trips
@@ -79,7 +94,7 @@ class Deferred(Solver):
 
     def __init__(self, kind: type[Solver], problem: Problem, trips: Trips, threads: int) -> None:
         super().__init__(problem, trips, threads)
-        vars(self).update(name=kind.name)
+        vars(self).update(name=kind.name, analytic_cost=kind.analytic_cost)
         self.kind, self.threads = kind, threads
 
     @cached_property
@@ -91,6 +106,9 @@ class Deferred(Solver):
 
     def evaluate(self, *arguments: Any) -> Evaluation:  # type: ignore[override]
         return self.prepared.evaluate(*arguments)
+
+    def differentiate(self, *arguments: Any) -> Analytic:  # type: ignore[override]
+        return self.prepared.differentiate(*arguments)
 
     def null_log_likelihoods(self) -> Floats:
         is_usual = self.kind.null_log_likelihoods is Solver.null_log_likelihoods

@@ -9,7 +9,7 @@ import numpy as np
 from glrl_fast.engine.added import Added
 from glrl_fast.errors import InfeasibleError, InputError, first_few
 from glrl_fast.estimation.criteria.criterion import Criterion, Position
-from glrl_fast.estimation.criteria.derivatives import differentiate
+from glrl_fast.estimation.criteria.derivatives import most_accurate
 from glrl_fast.support.arrays import Floats
 from glrl_fast.trips.paths import Paths
 
@@ -163,12 +163,12 @@ class Likelihood:
     def scores(self, theta: Any) -> Floats:
         """(paths, parameters): the gradient of each path's log-probability."""
         with self._criterion.objective() as objective:
-            return differentiate(objective, self._checked(theta)).scores
+            return most_accurate(objective, self._checked(theta)).scores
 
     def hessian(self, theta: Any) -> Floats:
         """(parameters, parameters): the second derivatives of the log-likelihood."""
         with self._criterion.objective() as objective:
-            return differentiate(objective, self._checked(theta)).hessian
+            return most_accurate(objective, self._checked(theta)).hessian
 
     def _evaluate(self, theta: Any, gradient: bool, per_row: bool) -> Position | None:
         with self._criterion.objective() as objective:

@@ -152,7 +152,13 @@ class BlockSolver(Solver):
         return self.scorers
 
     def evaluate(
-        self, point: Point, weights: Weights, workspace: Workspace, gradient: bool, per_path: bool
+        self,
+        point: Point,
+        weights: Weights,
+        workspace: Workspace,
+        gradient: bool,
+        per_path: bool,
+        chain: Sequence[Scorer] = (),
     ) -> Evaluation:
         beta, mu, mu_g, gamma, _, added = point
         assert not (added and added.has_local and self.problem.follows_global)
@@ -197,4 +203,4 @@ class BlockSolver(Solver):
             result = by_added.result(mu, mu_g) if by_added else None
             return Evaluation(float(value), slopes, by_path, tuple(used), result)
 
-        return first_finite(self.scorers_at(point), evaluate_with)
+        return first_finite(chain or self.scorers_at(point), evaluate_with)

@@ -39,7 +39,7 @@ UNDERFLOW = 1e-300
 Z = 0  # from the solver: z, or log z
 Z_BOUND = 1  # from the solver: z plus its greatest error (not in logs)
 ADJOINT = 2  # to the solver: ∂LL/∂log z
-_POWER, _DENOMINATOR = 3, 4
+POWER, _DENOMINATOR = 3, 4
 
 
 class Tally(NamedTuple):
@@ -132,7 +132,7 @@ def score_block(
     z, bound, denominator = row_of(table, Z), row_of(table, Z_BOUND), row_of(table, _DENOMINATOR)
     powered, weight = z, at(tally.slot_weight, 0)
     if tally.power != 1.0:
-        powered = row_of(table, _POWER)
+        powered = row_of(table, POWER)
         _raise_to(z, tally.power, n_entries, in_logs, powered)
         if not in_logs:
             _raise_to(bound, tally.power, n_entries, in_logs, bound)

@@ -8,10 +8,18 @@ import numpy as np
 from glrl_fast.engine.added import Added
 from glrl_fast.engine.corridors.values import OwnValues
 from glrl_fast.engine.loading.values import BlockValues, ValueSource
-from glrl_fast.engine.problem import TRIP_COLUMNS, Evaluation, MoveAttribute, Point, Problem, Trips
+from glrl_fast.engine.problem import (
+    TRIP_COLUMNS,
+    Analytic,
+    Evaluation,
+    MoveAttribute,
+    Point,
+    Problem,
+    Trips,
+)
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.solver import Solver
-from glrl_fast.engine.solvers.lu_links import FactoredValues
+from glrl_fast.engine.solvers.lu_links import FactoredValues, LinkLU
 from glrl_fast.engine.solvers.lu_nodes import shared_factor
 from glrl_fast.support.arrays import Flags, Floats, Ints, group_by, take_runs
 
@@ -50,6 +58,7 @@ def _among(attribute: MoveAttribute, paths: Ints, link: Ints, turn: Ints, path: 
 class Kinds(Solver):
     name = "kinds"
     handles = (TRIP_COLUMNS,)
+    analytic_cost = LinkLU.analytic_cost
 
     def __init__(self, problem: Problem, trips: Trips, threads: int) -> None:
         super().__init__(problem, trips, threads)
@@ -98,6 +107,15 @@ class Kinds(Solver):
             tuple(dict.fromkeys(name for result in results for name in result.solvers)),
             Added.total(result.by_added for result in results),
         )
+
+    def differentiate(
+        self, point: Point, free: Ints, weights: list[Any], workspace: Workspace
+    ) -> Analytic:
+        parts = [
+            solver.differentiate(point, free, own, workspace)
+            for solver, own in zip(self.solvers, weights, strict=True)
+        ]
+        return Analytic.joined(parts, self.members)
 
 
 class KindValues(ValueSource):

@@ -6,20 +6,23 @@ import numpy as np
 
 from glrl_fast.engine.assembly import Edges, LinkSystem, System, turn_weights
 from glrl_fast.engine.design import Utility
-from glrl_fast.engine.likelihood.blocks import BlockSolver, plain_then_logs
+from glrl_fast.engine.likelihood.blocks import BlockSolver, Weights, plain_then_logs
 from glrl_fast.engine.likelihood.direct import DirectScorer
+from glrl_fast.engine.likelihood.second_order import Directions, SecondOrder
 from glrl_fast.engine.loading import probabilities
 from glrl_fast.engine.loading.values import ValueFunctions, Values, plain_values, recent
-from glrl_fast.engine.problem import Point, Problem, Stops
+from glrl_fast.engine.problem import Analytic, Point, Problem, Stops, Trips
 from glrl_fast.engine.runtime.compiling import kernel
 from glrl_fast.engine.runtime.lanes import read, write
 from glrl_fast.engine.runtime.memory import Workspace
-from glrl_fast.engine.runtime.simd import LANES, fma, splat
+from glrl_fast.engine.runtime.simd import HALF, LANES, fma, splat
 from glrl_fast.engine.sparse import sweeps
 from glrl_fast.engine.sparse.factorization import Factor, factorize
 from glrl_fast.engine.topology import Topology
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.support.arrays import Flags, Floats, Ints
+
+FEW_STEPS = 1e6
 
 
 @kernel
@@ -104,6 +107,32 @@ class LinkLU(BlockSolver):
             scorers.insert(0, DirectScorer(self.name, *common, self.system))
         _ = scorers[0].layout  # refuse a problem that is too large now, not during a fit
         return scorers
+
+    @classmethod
+    def analytic_cost(cls, trips: Trips, n_free: int) -> float:
+        """Each half of a vector costs the same, however full. On few trips, differences end long
+        before the tangents' kernels could be compiled.
+        """
+        return 5 + 3 * -(-n_free // HALF) + FEW_STEPS / len(trips.link)
+
+    def differentiate(
+        self, point: Point, free: Ints, weights: Weights, workspace: Workspace
+    ) -> Analytic:
+        design, attributes = self.problem.design, self.observations.states.slot_attributes
+        by_term, _, by_mu_g = point.axes(free)
+        term, scale = by_term.argmax(axis=1), point.mu * by_term.sum(axis=1, keepdims=True)
+        directions = Directions(
+            point.utility_tangents(design, free),
+            lambda slots: scale * attributes[term, slots],
+            -point.mu / point.mu_g**2 * by_mu_g,
+        )
+        sums = SecondOrder(self.observations, directions)
+        chain = sums.chain(self.scorers_at(point))  # type: ignore[arg-type]
+        self.evaluate(point, weights, workspace, True, False, chain)
+        # The utility μG·β·x is not linear in μG and β together.
+        crossed = np.outer(by_term @ sum(map(design.gradient, sums.by_utilities)), by_mu_g)
+        scores = sums.scores + (scale * self.path_attributes[term]).T
+        return Analytic(sums.hessian + crossed + crossed.T, scores)
 
     @classmethod
     def value_functions(cls, problem: Problem, point: Point, usable: Flags) -> ValueFunctions:

@@ -10,6 +10,7 @@ greater by log h₁. So the gaps' ends are scored as destinations are, on a seco
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,9 @@ from glrl_fast.engine.likelihood import blocks
 from glrl_fast.engine.likelihood.choices import collect_slots
 from glrl_fast.engine.likelihood.direct import DirectScorer
 from glrl_fast.engine.likelihood.observations import Observations
+from glrl_fast.engine.likelihood.second_order import Directions, SecondOrder
 from glrl_fast.engine.loading.values import ValueFunctions
-from glrl_fast.engine.problem import Evaluation, Point, Problem, Trips
+from glrl_fast.engine.problem import Analytic, Evaluation, Point, Problem, Trips
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.solver import Solver
 from glrl_fast.engine.solvers.lu_links import LinkLU
@@ -62,13 +64,19 @@ class Gaps:
         return -self.observations.state_weights(gap_weights)  # a state's term is −log(its sum)
 
     def evaluate(
-        self, utility: Utility, log_h: Floats, weights: Floats, workspace: Workspace, gradient: bool
+        self,
+        utility: Utility,
+        log_h: Floats,
+        weights: Floats,
+        workspace: Workspace,
+        gradient: bool,
+        chain: Sequence[blocks.Scorer] = (),
     ) -> Evaluation:
         """The gradient (2, turns) is by the utilities of entering a gap, log(M·h₀), and of going on
         in it, log(M·h₁). `per_path` is by gap.
         """
         topology, observations = self.topology, self.observations
-        entering, going_on = (utility._replace(link=utility.link + row) for row in log_h)
+        entering, going_on = _hidden(utility, log_h)
 
         def evaluate_with(scorers: list[DirectScorer]) -> Evaluation:
             on_turns = workspace.buffer("entering gaps", topology.n_turns)
@@ -83,7 +91,24 @@ class Gaps:
             by_gap = -tally.state_term.take(observations.state_of_step)
             return Evaluation(float(tally.block_value.sum()), by_turn, by_gap, tuple(used))
 
-        return blocks.first_finite(self.scorers, evaluate_with)
+        return blocks.first_finite(chain or self.scorers, evaluate_with)
+
+    def second_order(self, utilities: list[Utility], log_h: Floats) -> SecondOrder:
+        """From the tangents of the utility and of log h."""
+        topology, slot_turn = self.topology, self.observations.states.slot_turn
+        entering, going_on = zip(*map(_hidden, utilities, log_h), strict=True)
+        on_turns = np.empty((len(utilities), topology.n_turns))
+        for utility, out in zip(entering, on_turns, strict=True):
+            turn_weights(topology, utility, True, out)
+        directions = Directions(
+            list(going_on), lambda slots: on_turns[:, slot_turn[slots]], np.zeros(len(utilities))
+        )
+        return SecondOrder(self.observations, directions)
+
+
+def _hidden(utility: Utility, log_h: Floats) -> list[Utility]:
+    """That of entering a gap, and that of going on in it."""
+    return [utility._replace(link=utility.link + row) for row in log_h]
 
 
 class Totals(NamedTuple):
@@ -97,9 +122,14 @@ class Totals(NamedTuple):
     turns: blocks.Taken  # that were seen
 
 
+def _logit(columns: Floats, coefficients: Floats) -> Floats:
+    """Of h, (2, links). The first two coefficients are the constants."""
+    return coefficients[:2, None] + combined(columns[2:], coefficients[2:])
+
+
 def _log_hiding(columns: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
-    """log h and log(1 − h), each (2, links). The first two coefficients are the constants."""
-    logit = coefficients[:2, None] + combined(columns[2:], coefficients[2:])
+    """log h and log(1 − h)."""
+    logit = _logit(columns, coefficients)
     shared = np.log1p(np.exp(-np.abs(logit)))
     return np.minimum(logit, 0.0) - shared, np.minimum(-logit, 0.0) - shared
 
@@ -113,6 +143,7 @@ class Unseen(Solver):
 
     name = "unseen"
     handles = ("unseen",)
+    analytic_cost = LinkLU.analytic_cost
 
     def __init__(self, problem: Problem, trips: Trips, threads: int) -> None:
         assert problem.follows_global
@@ -197,6 +228,34 @@ class Unseen(Solver):
                     onward.add(onward.in_choices, by_utility)
                 by_added = Added.total([origins.by_added, onward.result(point.mu, point.mu)])
         return Evaluation(float(value), slopes, by_path, origins.solvers + gaps.solvers, by_added)
+
+    def differentiate(
+        self, point: Point, free: Ints, weights: Totals, workspace: Workspace
+    ) -> Analytic:
+        problem, (by_term, by_auxiliary, _) = self.problem, point.axes(free)
+        hessian, scores = self.origins.differentiate(point, free, weights.of_origins, workspace)
+        log_hidden, log_seen = _log_hiding(problem.auxiliary_columns, point.auxiliary)
+        logits = np.array([_logit(problem.auxiliary_columns, axis) for axis in by_auxiliary])
+        d_log_hidden, d_log_seen = logits * np.exp(log_seen), -logits * np.exp(log_hidden)
+        by_logs, gap_scores = weights.seen.copy(), np.empty((len(free), 0))
+        by_logs[1] -= weights.ends_gap
+        if self.gaps:
+            sums = self.gaps.second_order(
+                point.utility_tangents(problem.design, free), d_log_hidden
+            )
+            utility, chain = (
+                point.utility(problem.design, self.usable),
+                sums.chain(self.gaps.scorers),
+            )
+            gaps = self.gaps.evaluate(utility, log_hidden, weights.of_gaps, workspace, True, chain)
+            by_logs += [utility_gradient(problem.topology, row).link for row in gaps.gradient]
+            hessian, gap_scores = hessian + sums.hessian, -sums.scores.T
+        # The second derivative of log h by the logit is −h·(1 − h), and so is that of log(1 − h).
+        hessian += np.einsum("isl,jsl->ij", by_logs * d_log_hidden, d_log_seen)
+        for j, axis in enumerate(point.mu * by_term):
+            scores[:, j] += combined(self.turn_attributes, axis)
+            scores[:, j] += self._by_record(d_log_hidden[j], d_log_seen[j], gap_scores[j])
+        return Analytic(hessian, scores)
 
     def null_log_likelihoods(self) -> Floats:
         """Every option is equally likely, and each inner link is as likely seen as not.

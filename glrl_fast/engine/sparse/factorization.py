@@ -98,7 +98,8 @@ def assess(health: Floats, n_tasks: int) -> tuple[float, float]:
 
 
 @inlined
-def _shape(panels: Panels, panel: int) -> Shape:
+def shape_of(panels: Panels, panel: int) -> Shape:
+    """The rest of each side, and the pivots."""
     p = panels.pivots[panel]
     return panels.size[panel, LOWER] - p, panels.size[panel, UPPER] - p, p
 
@@ -180,7 +181,7 @@ def _factor_fronts(
             matrix[place] = np.logaddexp(matrix[place], value) if in_logs else matrix[place] + value
 
         for panel in range(fronts.panel_start[front], fronts.panel_start[front + 1]):
-            n_rows, n_columns, p = shape = _shape(panels, panel)
+            n_rows, n_columns, p = shape = shape_of(panels, panel)
             corner = Rows(at(matrix, (width - p - n_columns) * (width + 1)), counting, width)
             data = at(factor_out.data, panels.data_start[panel])
             pivot = _eliminate(corner, shape, data, at(team.scratch, 0), in_logs)
@@ -238,7 +239,7 @@ def _reverse_fronts(
                     target[j] = source[places[j]]
 
         for panel in range(fronts.panel_start[front + 1] - 1, fronts.panel_start[front] - 1, -1):
-            n_rows, n_columns, p = _shape(panels, panel)
+            n_rows, n_columns, p = shape_of(panels, panel)
             corner, f = at(matrix, (width - p - n_columns) * (width + 1)), p + n_rows
             w12, w22 = at(corner, p), Rows(at(corner, p * width + p), counting, width)
             lower = at(data, panels.data_start[panel] + p * p)

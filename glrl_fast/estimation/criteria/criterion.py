@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from glrl_fast.engine.added import Added
-from glrl_fast.engine.runtime.memory import Workspace
+from glrl_fast.engine.problem import Analytic
+from glrl_fast.engine.runtime.memory import TooLargeError, Workspace
 from glrl_fast.engine.runtime.threads import ThreadCount
-from glrl_fast.engine.solver import Solver
+from glrl_fast.engine.solver import NotAnalytic, Solver
 from glrl_fast.errors import ConvergenceError, InfeasibleError
 from glrl_fast.specification.mixing import People, people_in
 from glrl_fast.specification.model import Specification
@@ -110,6 +111,15 @@ class Criterion(ABC):
     def weigh(self, row_weights: Floats) -> Any:
         """The rows' weights in the form that `evaluate` takes."""
         return row_weights
+
+    def differentiate(self, theta: Floats, weights: Any, workspace: Workspace) -> Analytic:
+        """The Hessian and the rows' scores. Without formulas for them, differences serve."""
+        raise NotAnalytic
+
+    @property
+    def analytic_cost(self) -> float:
+        """That of `differentiate`, in evaluations."""
+        return np.inf
 
     def costly_directions(self, is_free: Flags) -> Iterator[Floats]:
         """Ways, in `units`, that may lead from the neutral point to a feasible one."""
@@ -258,6 +268,20 @@ class Objective:
             return self.criterion.evaluate(theta, self.weights, self.workspace, *wanted)
         except InfeasibleError:
             return None
+
+    def analytic(self, theta: Floats, instead_of: float = np.inf) -> Analytic | None:
+        """At a feasible point. None if there are no formulas, or if they cost more evaluations than
+        the differences that they would replace.
+        """
+        if not (len(theta) and self.criterion.analytic_cost < instead_of):
+            return None
+        try:
+            with np.errstate(all="ignore"):  # overflow is found by its results
+                found = self.criterion.differentiate(theta, self.weights, self.workspace)
+        except (NotAnalytic, InfeasibleError, TooLargeError):
+            return None
+        self.evaluations += 1
+        return found if all(np.isfinite(part).all() for part in found) else None
 
     def attempt(self, theta: Floats) -> Position | None:
         """None also where the value function does not converge."""

@@ -1,12 +1,13 @@
-"""The Hessian and the per-row scores, by differences of the analytic gradient and of the rows'
-log-likelihoods. Two evaluations per parameter give both, for every solver, to about 1e-8.
-On much data, with the Hessian roughly known, one does.
+"""The Hessian and the per-row scores: by the criterion's formulas, or else by differences of the
+gradient and of the rows' log-likelihoods. Two evaluations per parameter give both, for every
+solver, to about 1e-8. On much data, with the Hessian roughly known, one does.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from glrl_fast.engine.problem import Analytic
 from glrl_fast.estimation.criteria.criterion import Objective, Position
 from glrl_fast.prediction.cycles import no_value_function
 from glrl_fast.support.arrays import Floats
@@ -14,6 +15,7 @@ from glrl_fast.support.arrays import Floats
 STEP = 2e-5  # in each parameter's units
 # The second difference over the first. Its square is about the relative error of the step.
 MOST_BEND = 2e-4
+PROBE = 1e-4  # as a share of the global terms
 SHORT_STEP = 8e-5  # in standard errors, for one-sided differences
 MOST_ASYMMETRY = 1e-6  # that they may leave, relative to the Hessian
 
@@ -36,16 +38,46 @@ class Guide(NamedTuple):
 def differentiate(
     objective: Objective, theta: Floats, centre: Position | None = None, guide: Guide | None = None
 ) -> Derivatives:
-    """`centre` is the objective at `theta`, if that is known."""
+    """By whichever way costs least. `centre` is the objective at `theta`, if that is known."""
     if centre is None or not len(centre.per_row):
         centre = objective(theta, per_row=True)
     slopes = centre and (
-        (guide and _forward(objective, centre, guide)) or _central(objective, centre)
+        _analytic(objective, centre, guide)
+        or (guide and _forward(objective, centre, guide))
+        or _central(objective, centre)
     )
     if not slopes:
         params = dict(zip(objective.criterion.names, theta.tolist(), strict=True))
         raise no_value_function(params, objective.criterion.why_infeasible(theta))
     return slopes
+
+
+def most_accurate(objective: Objective, theta: Floats) -> Analytic | Derivatives:
+    """By formulas wherever there are any, even if differences would cost less."""
+    is_valid = objective.criterion.parameters.are_valid(theta)
+    return (is_valid and objective.analytic(theta)) or differentiate(objective, theta)
+
+
+def _analytic(objective: Objective, centre: Position, guide: Guide | None) -> Derivatives | None:
+    theta = centre.theta
+    if (found := objective.analytic(theta, len(theta) if guide else 2 * len(theta) - 1)) is None:
+        return None
+    steepening = guide.steepening if guide else _steepening(objective, centre, found.hessian)
+    return Derivatives(*found, centre.per_row, steepening)
+
+
+def _steepening(objective: Objective, centre: Position, hessian: Floats) -> Floats:
+    """Near a pole the Hessian is all but that of one direction, across the edge. How far the
+    gradient strays from its tangent along that direction gives the distance along every axis.
+    """
+    sizes = np.abs(centre.theta) * objective.criterion.parameters.is_global
+    step = PROBE * sizes * np.linalg.eigh(hessian * np.outer(sizes, sizes))[1][:, 0]
+    if not (bend := abs(step @ hessian @ step)):
+        return np.zeros(len(step))
+    for way in (step, -step):
+        if near := objective.attempt(centre.theta + way):
+            return np.abs(near.gradient - centre.gradient - hessian @ way) / bend
+    return 1.0 / (PROBE * objective.criterion.units)
 
 
 def _forward(objective: Objective, centre: Position, guide: Guide) -> Derivatives | None:

@@ -14,9 +14,11 @@ import numpy as np
 
 from glrl_fast.engine.added import Added
 from glrl_fast.engine.assembly import NodeSystem, order_destinations
+from glrl_fast.engine.problem import Analytic
 from glrl_fast.engine.runtime import threads as engine_threads
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.engine.solver import NotAnalytic
 from glrl_fast.engine.solvers import deferred
 from glrl_fast.errors import ConvergenceError, InfeasibleError, InputError, unwarned
 from glrl_fast.estimation import executors
@@ -25,7 +27,8 @@ from glrl_fast.specification.model import Specification
 from glrl_fast.support.arrays import Floats, Ints
 
 Prepare = Callable[[Specification], Criterion]
-FAILURES = InputError, InfeasibleError, ConvergenceError  # of several, the first counts
+# Of several, the first counts.
+FAILURES = InputError, InfeasibleError, ConvergenceError, NotAnalytic
 
 
 class Workers:
@@ -104,10 +107,7 @@ class Distributed(Criterion):
         wanted = gradient, per_row, added
         if self._dealt is None:
             return self.whole.evaluate(theta, weights.for_whole, workspace, *wanted)
-        shares, kept = self._dealt
-        are_own = weights.by_row is self.rows.weights
-        tasks = [(theta, None if are_own else weights.by_row[rows], *wanted) for rows in shares]
-        parts = engine_threads.aside(lambda: _on_all(kept, _evaluate, tasks))
+        shares, parts = self._on_shares(_evaluate, theta, weights, *wanted)
         by_row = np.empty(len(weights.by_row) * per_row)
         if per_row:
             by_row[np.concatenate(shares)] = np.concatenate([part.per_row for part in parts])
@@ -119,6 +119,21 @@ class Distributed(Criterion):
             tuple(dict.fromkeys(name for part in parts for name in part.solvers)),
             Added.total(part.by_added for part in parts),
         )
+
+    def differentiate(self, theta: Floats, weights: _Weights, workspace: Workspace) -> Analytic:
+        if self._dealt is None:
+            return self.whole.differentiate(theta, weights.for_whole, workspace)
+        shares, parts = self._on_shares(_differentiate, theta, weights)
+        return Analytic.joined(parts, shares)
+
+    def _on_shares(
+        self, work: Callable[..., Any], theta: Floats, weights: _Weights, *wanted: Any
+    ) -> tuple[list[Ints], list[Any]]:
+        """(each worker's rows, its result)."""
+        assert self._dealt
+        (shares, kept), are_own = self._dealt, weights.by_row is self.rows.weights
+        tasks = [(theta, None if are_own else weights.by_row[rows], *wanted) for rows in shares]
+        return shares, engine_threads.aside(lambda: _on_all(kept, work, tasks))
 
     def _deal(self) -> tuple[list[Ints], executors.Kept]:
         executor, most = self.workers.executor, self.threads.requested
@@ -208,3 +223,11 @@ def _evaluate(
         except (InfeasibleError, ConvergenceError) as failure:  # the workspace is worth keeping
             return failure
     return position if per_row else position._replace(per_row=np.empty(0))
+
+
+def _differentiate(part: Criterion, theta: Floats, weights: Floats | None) -> Analytic | Exception:
+    with part.objective(weights) as own:
+        try:
+            return part.differentiate(theta, own.weights, own.workspace)
+        except FAILURES as failure:
+            return failure

@@ -13,6 +13,7 @@ import numpy as np
 
 from glrl_fast.engine.added import Added
 from glrl_fast.engine.likelihood.repeating import Repeating
+from glrl_fast.engine.problem import Analytic
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.errors import InfeasibleError
 from glrl_fast.estimation.criteria.criterion import Criterion, Position
@@ -73,3 +74,18 @@ class Mixture(NamedTuple):
                 gradients[c], by_added = one.gradient, Added.total([by_added, one.by_added])
         solvers = tuple(dict.fromkeys(name for one in logs for name in one.solvers))
         return Mixed(largest + np.log(totals), posterior, gradients, solvers, by_added)
+
+    def differentiate(
+        self, theta: Floats, log_weight: Floats, workspace: Workspace, row_weights: Floats
+    ) -> Analytic:
+        """With one θ. A row's score is its groups' mean under the posterior, and its Hessian is
+        their mean Hessian plus the covariance of their scores.
+        """
+        each, group, row = self
+        posterior = self.evaluate(theta[None], log_weight, workspace, None).posterior[0]
+        shares, own = posterior * row_weights[row], Repeating.at(workspace, 0, 1)
+        hessian, by_path = each.differentiate(theta, each.weigh(shares[group]), own)
+        by_group = np.array([np.bincount(group, score, len(row)) for score in by_path.T])
+        by_row = np.array([np.bincount(row, posterior * score) for score in by_group], float)
+        apart = by_group - by_row[:, row]
+        return Analytic(hessian + np.einsum("ig,jg->ij", shares * apart, apart), by_row.T)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from glrl_fast.engine.added import Added
+from glrl_fast.engine.problem import Analytic
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.solver import Solver, typical_size
 from glrl_fast.errors import InputError
@@ -67,6 +68,14 @@ class PathLikelihood(Criterion):
         if added and gradient and not by_added:
             raise InputError(f"The solver {self.solver.name!r} takes no added utilities.")
         return Position(theta, value, slopes[self.model.free], per_path, solvers, by_added)
+
+    def differentiate(self, theta: Floats, weights: Any, workspace: Workspace) -> Analytic:
+        model = self.model
+        return self.solver.differentiate(model.point(theta), model.free, weights, workspace)
+
+    @property
+    def analytic_cost(self) -> float:
+        return self.solver.analytic_cost(self.solver.trips, len(self.names))
 
     def variant(self, model: Specification, threads: int | None = None) -> "PathLikelihood":
         return PathLikelihood(model, self.paths, threads or self.threads)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glrl_fast.engine.problem import Added
+from glrl_fast.engine.problem import Added, Analytic
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.errors import unwarned
 from glrl_fast.estimation.criteria.criterion import Criterion, Position
@@ -72,6 +72,13 @@ class TraceLikelihood(Criterion):
         return Position(
             theta, value, mixed.gradients[0], mixed.per_row, mixed.solvers, mixed.by_added
         )
+
+    def differentiate(self, theta: Floats, weights: Floats, workspace: Workspace) -> Analytic:
+        return self._mixture.differentiate(theta, self._log_weight, workspace, weights)
+
+    @property
+    def analytic_cost(self) -> float:
+        return self.drawn.analytic_cost
 
     def posterior(self, theta: Floats) -> Floats:
         """Each drawn path's share of its trace."""

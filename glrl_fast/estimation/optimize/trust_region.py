@@ -91,10 +91,15 @@ class _Climber:
         return self.space.moved(self.here.theta, whole)
 
     def _completed(self, curvature: Floats) -> Floats:
-        """With its NaN rows from one-sided differences of the gradient, and positive definite."""
+        """With its NaN rows measured, and positive definite. Where formulas cost less than
+        one-sided differences they give all of it, and the next step is Newton's.
+        """
         is_known, slope = ~np.isnan(curvature.diagonal()), self._slope(self.here)
         if is_known.all():
             return curvature
+        if found := self.objective.analytic(self.here.theta, sum(~is_known)):
+            rates, block = self.space.rates(self.here.theta), np.ix_(self.free, self.free)
+            curvature, is_known[:] = -(found.hessian * np.outer(rates, rates))[block], True
         for j in np.flatnonzero(~is_known):
             axis = np.arange(len(slope)) == j
             curvature[j] = self.objective.n_steps * axis

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glrl_fast as gl
+from glrl_fast.estimation.criteria.derivatives import differentiate
 from tests.cases import random_case, terms
 from tests.samples import needs_cholmod
 
@@ -203,8 +204,10 @@ def test_derivatives_near_the_edge_of_feasibility():
     likelihood = gl.Model(network, {"loop": "loop"}).likelihood(paths)
     for beta in (-1.0, -1e-2, -1e-4):
         w = np.exp(beta)
-        assert likelihood.hessian([beta])[0, 0] == pytest.approx(-w / (1 - w) ** 2, rel=1e-6)
-        assert likelihood.scores([beta])[0, 0] == pytest.approx(2 - w / (1 - w), rel=1e-6)
+        expected = [[-w / (1 - w) ** 2]], [[2 - w / (1 - w)]]
+        assert_allclose((likelihood.hessian([beta]), likelihood.scores([beta])), expected, 1e-11)
+        with likelihood._criterion.objective() as objective:
+            assert_allclose(differentiate(objective, np.array([beta]))[:2], expected, 1e-6)
     assert likelihood.value([0.0]) == -np.inf
     with pytest.raises(gl.InfeasibleError):
         likelihood.hessian([0.1])
