@@ -76,6 +76,16 @@ def test_every_kind_of_model(keywords, tolerance):
 
 
 @unwarned()
+def test_workers_give_the_formulas_for_their_own_rows():
+    model, paths, wire = district_model(), district_paths(), Wire()
+    there, here = model.likelihood(paths, executor=wire), model.likelihood(paths)
+    theta = [generated.TRUE_PARAMS[name] for name in here.names]
+    wire.sizes.clear()
+    assert_allclose(there.hessian(theta), here.hessian(theta), 1e-11)
+    assert len(wire.sizes) == 3 and "prepared" not in vars(there._criterion.solver)
+    assert_allclose(there.scores(theta), here.scores(theta), 0, 1e-11)
+
+
 def test_the_two_steps_of_link_size():
     model, paths = district_model(**SIZED, link_size="fitted"), district_paths().select(range(100))
     assert_same(model.fit(paths, executor=Wire()), model.fit(paths), 1e-6)

@@ -132,7 +132,7 @@ def test_one_sided_differences_find_a_known_hessian_and_scores():
     p = 1 / (1 + np.exp(-x @ theta))
     curvature = (x.T * p * (1 - p)) @ x
     guide = derivatives.Guide(np.linalg.inv(np.linalg.cholesky(x.T @ x / 4)), np.zeros(5))
-    found = derivatives.differentiate(evaluate, theta, None, guide)
+    found = derivatives._forward(evaluate, evaluate(theta, per_row=True), guide)
     assert_allclose(
         np.linalg.inv(-found.hessian).diagonal(), np.linalg.inv(curvature).diagonal(), 1e-6
     )
