@@ -147,6 +147,17 @@ class KernelCache(internals.NullCache or object):  # type: ignore[misc]
                 file.unlink()
 
 
+def is_worth_compiling(kernel: Any) -> bool:
+    """In another process: whether no file holds this kernel yet, and one could be written."""
+    if not isinstance(files := getattr(kernel, "_cache", None), KernelCache):
+        return False
+    folders = files._folders()
+    with contextlib.suppress(OSError):
+        is_kept = any(any(folder.glob(f"{files._stem}-*.kernel")) for folder in folders)
+        return not is_kept and any(map(_can_write, folders))
+    return False
+
+
 def cached(jit: Callable[..., Any], function: Any) -> Any:
     """jit(function), with our cache, or else with Numba's, or else with none."""
     source = source_digest(function.__module__)

@@ -1,14 +1,15 @@
 """How kernels are compiled: on first use, without the GIL, and cached on disk where possible."""
 
 import contextlib
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from functools import partial, wraps
 from typing import Any
 
 import numba
 from numba.extending import is_jitted, register_jitable
 
-from glrl_fast.engine.runtime import forking, internals, threads
+from glrl_fast.engine.runtime import forking, internals, pipelines, threads
 from glrl_fast.engine.runtime.caching import cached, tell_once
 from glrl_fast.errors import InputError
 
@@ -26,20 +27,33 @@ def _refuse(*_: Any, **__: Any) -> None:
     )
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """The compiler keeps millions of objects, which Python would search for garbage in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _compile_aside(compile_here: Callable[[Any], Any], signature: Any) -> Any:
     """LLVM is deaf to Ctrl-C for seconds at a time, and Numba can swallow it or keep a lock."""
     if internals.compiler_lock.is_locked():  # by this thread, for a function that calls this kernel
         return compile_here(signature)
 
     def compile_between_forks() -> Any:
-        with forking.compiling:
+        with forking.compiling, _without_collecting():
             return compile_here(signature)
 
     return threads.aside(compile_between_forks)
 
 
 def _compile_lazily(function: Kernel, allocates: bool) -> Kernel:
-    dispatcher = cached(partial(numba.njit, nogil=True, **_options(_nrt=allocates)), function)
+    options = _options(_nrt=allocates) | pipelines.FOR_KERNELS
+    dispatcher = cached(partial(numba.njit, nogil=True, **options), function)
     if not is_jitted(dispatcher):
         return wraps(function)(partial(_refuse))
     if internals.compiler_lock is not None:
@@ -47,13 +61,18 @@ def _compile_lazily(function: Kernel, allocates: bool) -> Kernel:
     return dispatcher
 
 
+def _linked(forceinline: bool) -> Callable[[Kernel], Kernel]:
+    options = _options(_nrt=False, forceinline=forceinline) | pipelines.FOR_SUBROUTINES
+    return register_jitable(**options)
+
+
 # A `kernel` is called from Python and writes to arrays that it is given. That spares it Numba's
 # reference counting, whose atomic updates make threads queue for the arrays that they share.
 kernel: Callable[[Kernel], Kernel] = partial(_compile_lazily, allocates=False)
 allocating_kernel: Callable[[Kernel], Kernel] = partial(_compile_lazily, allocates=True)
 # A `subroutine` is called from kernels only. Unless told, it would inherit a caller's forceinline.
-subroutine: Callable[[Kernel], Kernel] = register_jitable(**_options(_nrt=False, forceinline=False))
-inlined: Callable[[Kernel], Kernel] = register_jitable(**_options(_nrt=False, forceinline=True))
+subroutine: Callable[[Kernel], Kernel] = _linked(forceinline=False)
+inlined: Callable[[Kernel], Kernel] = _linked(forceinline=True)
 
 
 def _at_start_of(kind: str, act: Callable[[Any], None]) -> None:

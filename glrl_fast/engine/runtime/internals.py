@@ -19,6 +19,11 @@ def _find(name: str, *members: str) -> Any:
     return found if all(hasattr(found, member) for member in members) else None
 
 
+def _uses(method: str, *names: str) -> bool:
+    """Whether a method names all these attributes, which a class alone does not show."""
+    return set(names) <= set(_find(f"{method}.__code__.co_names") or ())
+
+
 def options(**wanted: bool) -> dict[str, bool]:
     """Those of these undocumented options of `njit` that it still takes."""
     return {name: value for name, value in wanted.items() if hasattr(_known_options, name)}
@@ -60,5 +65,50 @@ can_replace_cache = all(
         _find("numba.core.codegen:JITCPUCodegen", "magic_tuple"),
         _find("numba.core.codegen:JITCodeLibrary", "has_dynamic_globals"),
         _find("numba:config", "CACHE_DIR", "BOUNDSCHECK", "OPT", "DEBUGINFO_DEFAULT"),
+    ]
+)
+
+# For `pipelines`. If any of these is gone, Numba's own serves, and takes about twice as long.
+Compiler = _find("numba.core.compiler:Compiler", "compile_extra", "define_pipelines")
+CodeLibrary = _find(
+    "numba.core.codegen:JITCodeLibrary",
+    "_optimize_functions",
+    "_optimize_final_module",
+    "_finalize_final_module",
+    "_get_module_for_linking",
+    "enable_object_caching",
+    "codegen",
+)
+Lower = _find("numba.core.lowering:Lower", "init", "loadvar")
+Lowering = _find("numba.core.typed_passes:NativeLowering", "lowering_class", "name", "_name")
+register_pass = _find("numba.core.compiler_machinery:register_pass")
+ir = _find("numba.core.ir", "Assign", "Del")
+can_replace_pipeline = all(
+    [
+        Compiler,
+        CodeLibrary,
+        Lower,
+        Lowering,
+        register_pass,
+        ir,
+        _find("numba.core.compiler:CompileResult", "_replace", "metadata"),
+        _find("numba.core.cpu:CPUContext", "enable_nrt"),
+        _find("numba.core.ir:Block", "find_insts"),
+        _find("numba.core.codegen:JITCPUCodegen", "_pass_builder", "_function_pass_manager"),
+        _find("llvmlite.binding:ModulePassManager", "add_global_dead_code_eliminate_pass"),
+        _find("llvmlite.binding:ModulePassManager", "add_refprune_pass"),
+        _find("llvmlite.binding:PipelineTuningOptions", "loop_unrolling"),
+        _find("numba:config", "OPT"),
+        _uses("numba.core.codegen:JITCPUCodegen._pass_builder", "_tm"),
+        _uses("numba.core.compiler:Compiler.__init__", "state", "library", "targetctx", "args"),
+        _uses("numba.core.compiler_machinery:PassManager.add_pass", "passes"),
+        _uses("numba.core.lowering:Lower.storevar", "_singly_assigned_vars"),
+        _uses("numba.core.lowering:Lower.lower_function_body", "blocks"),
+        _uses("numba.core.codegen:JITCodeLibrary._optimize_functions", "_data_layout"),
+        _uses(
+            "numba.core.codegen:JITCodeLibrary._finalize_final_module",
+            "_final_module",
+            "_finalized",
+        ),
     ]
 )

@@ -1,6 +1,7 @@
 """When and where kernels are compiled."""
 
 import _thread
+import gc
 import threading
 
 import numba
@@ -37,6 +38,19 @@ def test_compiled_code_can_call_a_kernel_that_is_not_yet_compiled(install):
     assert numba.njit(lambda x: advance(advance(x)))(1) == 3
 
 
+@pytest.mark.parametrize("was_enabled", [True, False])
+def test_no_garbage_is_collected_while_compiling(install, was_enabled):
+    seen = set()
+    methods = {"on_start": lambda *_: seen.add(gc.isenabled()), "on_end": lambda *_: None}
+    with event.install_listener("numba:run_pass", type("Spy", (event.Listener,), methods)()):
+        try:
+            (gc.enable if was_enabled else gc.disable)()
+            assert install().run() == (2, True)
+            assert (seen, gc.isenabled()) == ({False}, was_enabled)
+        finally:
+            gc.enable()
+
+
 class Stall(event.Listener):
     """Presses Ctrl-C in one pass of the compiler, and then stays in it, as LLVM does."""
 
@@ -63,4 +77,4 @@ def test_ctrl_c_neither_waits_for_the_compiler_nor_harms_it(install, ctrl_c, at_
         stall.may_go_on.set()
         stall.thread.join()
     assert stall.was_let_go and not advance.signatures
-    assert advance(1) == 2
+    assert gc.isenabled() and advance(1) == 2

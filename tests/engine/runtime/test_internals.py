@@ -28,7 +28,7 @@ RUNS = """
 import importlib, json, pathlib, sys
 import numpy as np
 from glrl_fast import engine
-from glrl_fast.engine.runtime import caching
+from glrl_fast.engine.runtime import caching, pipelines
 
 sys.dont_write_bytecode = True
 engine.__path__.append(folder)
@@ -42,6 +42,7 @@ for step in (1, 1, 5):
 kept = {file.suffix for file in pathlib.Path(folder, "cache").rglob("*.*")}
 missing = {"_nrt", "no_cfunc_wrapper"} - set(advance.targetoptions)
 missing |= {"our cache"} if ".kernel" not in kept else set()
+missing |= set() if pipelines.FOR_KERNELS else {"pipeline"}
 missing |= {"aside"} if "compile" not in vars(advance) else set()
 print(json.dumps([runs, sorted(missing)]))
 """
@@ -73,7 +74,7 @@ PARTS = {
     r"\b_cache": ["our cache"],
     r"\bNullCache": ["our cache"],
     r"\bload_overload": ["our cache"],
-    r"\bCompileResult": ["our cache"],
+    r"\bCompileResult": ["our cache", "pipeline"],
     r"\b_rebuild": ["our cache"],
     r"\b_reduce": ["our cache"],
     r"\bAppDirs": ["our cache"],
@@ -81,6 +82,17 @@ PARTS = {
     r"\bhas_dynamic_globals": ["our cache"],
     r"\brefresh": ["our cache"],
     r"\bDEBUGINFO_DEFAULT": ["our cache"],
+    r"\bJITCodeLibrary": ["our cache", "pipeline"],
+    r"\b_optimize_final_module": ["pipeline"],
+    r"\b_final_module": ["pipeline"],
+    r"\b_finalized": ["pipeline"],
+    r"\b_function_pass_manager": ["pipeline"],
+    r"\b_singly_assigned_vars": ["pipeline"],
+    r"\b_tm": ["pipeline"],
+    r"\blowering_class": ["pipeline"],
+    r"\benable_nrt": ["pipeline"],
+    r"\bregister_pass": ["pipeline"],
+    r"inline_closure_likes|nopython_rewrites": [],
 }
 
 
