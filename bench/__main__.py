@@ -128,7 +128,8 @@ def main() -> None:
         "studies",
         nargs="*",
         help=f"all, or some of: {', '.join(STUDIES)}. By default, the first six. "
-        f"The studies against, {', '.join(NEED_COMMIT)} compare this checkout with --commit.",
+        f"The studies against, first-run, {', '.join(NEED_COMMIT)} compare this checkout with "
+        "--commit.",
     )
     parser.add_argument(
         "--data",
@@ -154,7 +155,10 @@ def main() -> None:
     )
     options = parser.parse_args()
     chosen = list(STUDIES) if options.studies == ["all"] else options.studies or list(TABLE)
-    comparisons = {"against": partial(against.study, keys=options.only)} | NEED_COMMIT
+    comparisons = {
+        "against": partial(against.study, keys=options.only),
+        "first-run": against.first_run,
+    } | NEED_COMMIT
     known = STUDIES | {
         name: partial(study, commit=options.commit, kept=options.keep)
         for name, study in comparisons.items()

@@ -168,6 +168,24 @@ def race_fits(sides: Sequence[Side], name: str) -> dict[str, Any]:
     return _result(name, take_turns(clocks, budget=20), difference_in_std_errors=gap)
 
 
+def first_run(data: Path, threads: int, commit: str, kept: Path = KEPT) -> Rows:
+    """`glrl demo` with no compiled kernels, once on each side, by the clock and by CPU time."""
+    kept.mkdir(parents=True, exist_ok=True)
+    seconds, cpu_seconds = [], []
+    for checkout in (check_out(commit, kept.resolve()), ROOT):
+        with tempfile.TemporaryDirectory() as empty:
+            command = [sys.executable, "-m", "glrl_fast", "demo", "--threads", str(threads)]
+            variables = os.environ | {"PYTHONPATH": str(checkout), "NUMBA_CACHE_DIR": empty}
+            before = os.times()
+            subprocess.run(command, cwd=empty, env=variables, check=True, capture_output=True)
+            spent = np.subtract(os.times(), before).tolist()
+        seconds.append(spent[4])
+        cpu_seconds.append(spent[2] + spent[3])
+    name = f"The demo's first run: {commit} / this"
+    times = {"our_seconds": seconds[1], "their_seconds": seconds[0], "cpu_seconds": cpu_seconds}
+    yield row(name, seconds[0] / seconds[1], 2, **times)
+
+
 def study(
     data: Path, threads: int, commit: str, keys: Sequence[str] = tuple(TABLE), kept: Path = KEPT
 ) -> Rows:

@@ -6,6 +6,7 @@ Or the files for the way from a map and GPS tracks to a report.
 import json
 import shlex
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,7 +15,7 @@ from typing import Any
 import pandas as pd
 
 from glrl_fast import generated
-from glrl_fast.cli import console
+from glrl_fast.cli import ahead, console
 from glrl_fast.cli.console import Status, timed
 from glrl_fast.cli.outputs import make_folder
 from glrl_fast.errors import InputError
@@ -45,7 +46,8 @@ def run(args: Namespace) -> Status:
     if args.helsinki is not None:
         _write_helsinki(Path(args.helsinki), args.seed, args.threads)
         return Status.DONE
-    with timed("Generated the district and its trips"):
+    second_core = ahead.likelihood_compiled(args.threads) if args.write is None else nullcontext()
+    with timed("Generated the district and its trips"), second_core:
         network = generated.district(args.seed)
         demand = generated.district_demand(network, seed=args.seed)
         truth = Model(network, **_MODELS["local"]).at(generated.TRUE_PARAMS, args.threads)

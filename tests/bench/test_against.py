@@ -51,3 +51,16 @@ def test_a_commit_is_unpacked_and_an_unknown_one_is_named(tmp_path):
     assert (folder / "glrl_fast" / "__init__.py").read_bytes() == source.stdout
     with pytest.raises(SystemExit, match="nonesuch is neither"):
         against.check_out("nonesuch", tmp_path)
+
+
+def test_the_first_run_starts_each_side_with_an_empty_cache(monkeypatch, tmp_path):
+    for side, seconds in (("old", 1.5), ("new", 0.0)):
+        (tmp_path / side / "glrl_fast").mkdir(parents=True)
+        (tmp_path / side / "glrl_fast" / "__init__.py").touch()
+        (tmp_path / side / "glrl_fast" / "__main__.py").write_text(
+            "import os, time; os.mkdir(os.environ['NUMBA_CACHE_DIR'] + '/kernels'); "
+            f"time.sleep({seconds})"
+        )
+    monkeypatch.setattr(against, "ROOT", tmp_path / "new")
+    [row] = against.first_run(tmp_path, 2, str(tmp_path / "old"), tmp_path)
+    assert row["value"] == row["their_seconds"] / row["our_seconds"] > 1

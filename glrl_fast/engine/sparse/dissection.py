@@ -155,6 +155,8 @@ def _dissect(graph: Graph, work: _OrderingArrays, abandon: Flags, order_out: Int
 def nested_dissection(graph: Graph) -> Ints:
     """order[i] is the vertex to eliminate i-th. It depends on the graph alone."""
     n, n_edges = len(graph.start) - 1, len(graph.adjacent)
+    if n <= 2:  # any order is as good
+        return np.arange(n)
     work = _OrderingArrays(
         number=np.full(n, _WAITING, np.int32),
         members=np.empty(n, np.int32),
