@@ -77,7 +77,7 @@ class Equations:
         if not self.pattern and sweeps.relax(region, work, scale, roughness, self.abandon):
             return True
         if exists := self._factorize(scale < math.inf, is_last):
-            factor.substitute(work, self.pattern, self._factor)
+            factor.solve(self.pattern, self._factor, work.solution, True)
         return exists
 
     def _newton(self, scale: float, is_below: bool) -> bool:
@@ -141,6 +141,24 @@ class Equations:
             )
         return bool(exists)
 
+    def spell_out(self) -> None:
+        """Have P in `work.share`, even where the equations are separable."""
+        if len(self.work.weight):
+            self.work = self.work._replace(weight=np.empty(0))
+            self._linearise(math.inf)
+
+    def accumulate(self, reward: Floats) -> None:
+        """Replace reward (rows, LANES) by t = reward + γ·P·t. It is 0 beyond the inner rows."""
+        work, self.propagated = self.work, None
+        if not self.pattern:
+            work.change[:], work.solution[:] = reward, 0.0
+            if sweeps.relax(self.region, work, math.inf, 0.0, self.abandon):
+                reward[:] = work.solution
+                return
+        if not (self._factor or self._factorize()):
+            raise InfeasibleError
+        factor.solve(self.pattern, self._factor, reward, False)
+
     def propagate(self, source: Floats, least: float) -> None:
         """f = source + γ Pᵀ f, left in `work` as by `sweeps.propagate`."""
         if source is self.propagated:
@@ -150,9 +168,9 @@ class Equations:
             work.source[:] = source
             if sweeps.propagate(region, work, least, self.abandon):
                 return
-        if not self._factor and len(work.weight):  # its gains are no longer those of a factor
-            self.work = work = work._replace(weight=np.empty(0))
-            update.linearise(region, work, math.inf)
+        if not self._factor:  # separable gains are no longer those of a factor
+            self.spell_out()
+            work, self.propagated = self.work, source
         if not (self._factor or self._factorize()):
             raise InfeasibleError
         factor.solve_transposed(work, self.pattern, self._factor, source)

@@ -129,8 +129,8 @@ def factorize(
     keeps_lower: bool,
     abandon: Flags,
 ) -> bool:
-    """Also leave L⁻¹ of a step's right-hand side in `solution`, so that only `solve_transposed`
-    needs L kept. False if a pivot is not positive: then the sum of the shares' powers diverges.
+    """Also leave L⁻¹ of a step's right-hand side in `solution`, so that L need be kept only for
+    other systems. False if a pivot is not positive: then the sum of the shares' powers diverges.
     """
     mode, dense, n = swap_underflow_mode(FLUSH_TO_ZERO), work.source, len(pattern.row)
     column, target, zero, exists = at(pattern.column, 0), at(region.target, 0), splat(0.0), True
@@ -177,10 +177,17 @@ def factorize(
 
 
 @kernel
-def substitute(work: WorkArrays, pattern: Pattern, factor: LaneFactor) -> None:
-    """After `factorize`, solution = U⁻¹ solution. That is what `sweeps.relax` approaches."""
-    mode, x, n = swap_underflow_mode(FLUSH_TO_ZERO), work.solution, len(pattern.row)
-    column, upper = at(pattern.column, 0), at(pattern.upper, 0)
+def solve(pattern: Pattern, factor: LaneFactor, x: Floats, is_half_done: bool) -> None:
+    """x (rows, LANES) = U⁻¹·L⁻¹ x, as `sweeps.relax` would. `factorize` does the first half."""
+    mode, n = swap_underflow_mode(FLUSH_TO_ZERO), len(pattern.row)
+    column, lower, upper = at(pattern.column, 0), at(pattern.lower, 0), at(pattern.upper, 0)
+    for step in range(0 if is_half_done else n):
+        known = read(x, pattern.row[step])
+        fetch(x, pattern.row[step] + AHEAD)
+        for entry in range(lower[step], lower[step + 1]):
+            fetch(factor.entry, entry + AHEAD)
+            known = fma(read(factor.entry, entry), read(x, column[entry]), known)
+        write(x, pattern.row[step], known * read(factor.inverse, step))
     for step in range(n - 1, -1, -1):
         known = read(x, pattern.row[step])
         for entry in range(upper[step + 1] - 1, upper[step] - 1, -1):

@@ -64,7 +64,7 @@ class Scores(NamedTuple):
 
 
 @inlined
-def _log_denominator(
+def log_denominator(
     choices: ObservedChoices,
     choice: int,
     index: int,
@@ -115,7 +115,7 @@ def score(
             place, chosen = choices.place[choice], choices.chosen[choice]
             first, is_origin = choices.move_start[place], place >= len(logit.nest_scale)
             sharpness = 1.0 if is_origin else 1.0 / logit.nest_scale[place]
-            denominator = _log_denominator(choices, choice, index, logit, region, work, out.q)
+            denominator = log_denominator(choices, choice, index, logit, region, work, out.q)
             taken = out.q[chosen - first] if chosen >= 0 else 0.0
             log_probability += (taken - denominator) * sharpness
             for move in range(first, choices.move_start[place + 1]):

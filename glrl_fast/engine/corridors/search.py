@@ -134,7 +134,8 @@ class Search:
         model, buffers = self.model, self.corridor_buffers
         whole = model.everywhere(block.cases, self.task.first_links, buffers, block.sizes)
         value = whole.work.value[whole.inner]
-        is_kept = model.static.small and not (self.shared.by_factor or whole.is_linear)
+        needs_start = len(model.point.auxiliary) or not whole.is_linear  # now, or at the next point
+        is_kept = model.static.small and needs_start and not self.shared.by_factor
         last = self.kept.get((block.number, "x")) if is_kept else None
         if last is not None:
             value[:] = last

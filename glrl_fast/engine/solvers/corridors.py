@@ -12,7 +12,8 @@ import numpy as np
 
 from glrl_fast.engine.added import AddedGradient
 from glrl_fast.engine.assembly import LinkSystem, NodeSystem, utility_gradient
-from glrl_fast.engine.corridors import journeys, link_size, scoring
+from glrl_fast.engine.corridors import curvature, journeys, link_size, scoring
+from glrl_fast.engine.corridors.curvature import SecondSums, Tangents
 from glrl_fast.engine.corridors.equations import Equations
 from glrl_fast.engine.corridors.journeys import Block, Task
 from glrl_fast.engine.corridors.model import ModelAtPoint, StaticData
@@ -22,11 +23,11 @@ from glrl_fast.engine.corridors.search import Goal, Search, SearchContext
 from glrl_fast.engine.corridors.sizing import Sizing
 from glrl_fast.engine.corridors.values import OwnValues
 from glrl_fast.engine.loading.values import ValueSource
-from glrl_fast.engine.problem import TRIP_COLUMNS, Evaluation, Point, Problem, Trips
+from glrl_fast.engine.problem import TRIP_COLUMNS, Analytic, Evaluation, Point, Problem, Trips
 from glrl_fast.engine.runtime import threads
 from glrl_fast.engine.runtime.memory import Workspace
 from glrl_fast.engine.runtime.simd import LANES
-from glrl_fast.engine.solver import Solver
+from glrl_fast.engine.solver import NotAnalytic, Solver
 from glrl_fast.engine.solvers.lu_nodes import NodeLU
 from glrl_fast.engine.topology import GAP
 from glrl_fast.errors import InfeasibleError
@@ -107,35 +108,42 @@ class Corridors(Solver):
     def weigh(self, path_weights: Floats) -> Floats:
         return np.array(path_weights, float)
 
+    def _at(
+        self, point: Point, weights: Floats, workspace: Workspace
+    ) -> tuple[ModelAtPoint, Logit]:
+        beta, mu, mu_g, gamma, _, added = point
+        assert not (added and added.has_local and self.problem.follows_global)
+        parts, nesting = self.static.parts, self.problem.auxiliary_columns
+        if workspace.warm_start is None:
+            workspace.warm_start = {}
+        model, on_moves = ModelAtPoint(self.static, nesting, point), np.empty(0)
+        if added:
+            turn = np.arange(len(self.choices.move_link))
+            turn[self.problem.topology.n_turns :] = -1
+            on_moves = mu * added.on_moves(self.choices.move_link, turn)
+        return model, Logit(
+            parts,
+            mu * beta[parts.term],
+            gamma * mu / mu_g,
+            model.nest_scale,
+            nesting,
+            weights,
+            self.problem.scales_vary,
+            self.telescopes,
+            on_moves,
+        )
+
     def evaluate(
         self, point: Point, weights: Floats, workspace: Workspace, gradient: bool, per_path: bool
     ) -> Evaluation:
         beta, mu, mu_g, gamma, _, added = point
-        assert not (added and added.has_local and self.problem.follows_global)
-        parts, nesting, power = self.static.parts, self.problem.auxiliary_columns, gamma * mu / mu_g
-        if workspace.warm_start is None:
-            workspace.warm_start = {}
         with np.errstate(all="ignore"):
-            model, on_moves = ModelAtPoint(self.static, nesting, point), np.empty(0)
-            if added:
-                turn = np.arange(len(self.choices.move_link))
-                turn[self.problem.topology.n_turns :] = -1
-                on_moves = mu * added.on_moves(self.choices.move_link, turn)
-            logit = Logit(
-                parts,
-                mu * beta[parts.term],
-                power,
-                model.nest_scale,
-                nesting,
-                weights,
-                self.problem.scales_vary,
-                self.telescopes,
-                on_moves,
-            )
+            model, logit = self._at(point, weights, workspace)
+            parts, power = logit.parts, logit.power
             log_probability = np.empty(len(weights))
             tallies = [_TaskGradient(self, logit, log_probability, gradient) for _ in self.tasks]
             goals = [Goal(ERROR_LIMIT, tally.score, tally.add) for tally in tallies]
-            by_move = _MoveGradient(tallies, len(on_moves))
+            by_move = _MoveGradient(tallies, len(logit.added))
             self._solve_all(model, self.tasks, goals, workspace, workspace.warm_start, by_move.take)
 
             direct = np.sum([tally.direct for tally in tallies], axis=0)
@@ -157,6 +165,22 @@ class Corridors(Solver):
         if not (math.isfinite(value) and np.isfinite(slopes).all()):
             raise InfeasibleError
         return Evaluation(value, slopes, log_probability, (self.name,), by_added)
+
+    def differentiate(
+        self, point: Point, free: Ints, weights: Floats, workspace: Workspace
+    ) -> Analytic:
+        if not len(free) or free.max() >= len(self.typical_sizes):  # μG and γ have no formulas
+            raise NotAnalytic
+        sizes = self.typical_sizes[free]
+        units = 1.0 / np.where(sizes > 0.0, sizes, 1.0)  # so that the tolerances of x suit them
+        scores = np.zeros((len(weights), len(free)))
+        with np.errstate(all="ignore"):
+            model, logit = self._at(point, weights, workspace)
+            tallies = [_TaskCurvature(self, logit, point, free, units, scores) for _ in self.tasks]
+            goals = [Goal(ERROR_LIMIT, tally.score, tally.add) for tally in tallies]
+            self._solve_all(model, self.tasks, goals, workspace, workspace.warm_start)
+            hessian = np.sum([tally.hessian for tally in tallies], axis=0)
+            return Analytic((hessian + hessian.T) / (2 * np.outer(units, units)), scores / units)
 
     def _by_link_and_turn(self, sums: AddedGradient, by_move: "_MoveGradient") -> AddedGradient:
         topology = self.problem.topology
@@ -215,10 +239,8 @@ class _TaskGradient:
         scoring.score(choices, block.begin, block.end, logit, region, corridor.work, out)
         return sensitivity
 
-    def add(self, block: Block, corridor: Equations) -> None:
-        """Take the last scores, and propagate their adjoints back to the parameters."""
-        if not self.wants_gradient:
-            return
+    def _propagate(self, block: Block, corridor: Equations) -> Floats:
+        """Leave the flows of the last scores' adjoints, and return the weight of each lane's."""
         logit, choices, paths = self.logit, self.solver.choices, slice(block.begin, block.end)
         weight = np.bincount(choices.lane[paths], logit.path_weights[choices.path[paths]], LANES)
         if logit.telescopes:  # the origins' flows, which have also measured the leak
@@ -227,12 +249,19 @@ class _TaskGradient:
         else:
             per_traveller = self.scores.adjoint / np.where(weight > 0, weight, 1.0)
             corridor.propagate(per_traveller, LEAST_ADJOINT * logit.power)
+        return weight.astype(float)
+
+    def add(self, block: Block, corridor: Equations) -> None:
+        """Take the last scores, and propagate their adjoints back to the parameters."""
+        if not self.wants_gradient:
+            return
+        logit, weight = self.logit, self._propagate(block, corridor)
         assert corridor.propagated is not None
         parts, own = logit.parts, self.solver.static.own
         n_global, n_others = parts.n_global, len(logit.nesting) + 1
         by_shared = np.zeros(n_global)
         sums = Sums(
-            weight.astype(float),
+            weight,
             corridor.propagated,
             np.empty(len(corridor.region.turn)),
             by_shared,
@@ -249,3 +278,44 @@ class _TaskGradient:
             turn = corridor.region.turn
             self.by_moves.append((0, self.moves, self.scores.by_added))
             self.by_moves.append((1, turn[turn != STOP], sums.by_option[turn != STOP]))
+
+
+class _TaskCurvature(_TaskGradient):
+    """One task's part of the Hessian and the scores, in the parameters' `units`."""
+
+    def __init__(
+        self,
+        solver: Corridors,
+        logit: Logit,
+        point: Point,
+        free: Ints,
+        units: Floats,
+        scores: Floats,
+    ) -> None:
+        super().__init__(solver, logit, np.empty(len(scores)), gradient=False)
+        place = np.full(len(solver.typical_sizes), -1)
+        place[free] = np.arange(len(free))
+        self.parameter = np.append(place[logit.parts.term], place[len(point.coefficients) :])
+        self.point, self.unit, self.by_path = point, units[self.parameter], scores
+        self.hessian = np.zeros((len(free), len(free)))
+
+    def add(self, block: Block, corridor: Equations) -> None:
+        corridor.spell_out()
+        logit, region, work, n = self.logit, corridor.region, corridor.work, len(self.hessian)
+        table, pushes, by_lane = corridor.buffers.tables("tangents", n * region.n_rows, n, n * n)
+        by_lane[:] = 0.0
+        by_traveller = logit.parts.by_traveller[block.cases.traveller, : logit.parts.n_global]
+        in_values = self.point.mu_g * self.unit[: logit.parts.n_global] * by_traveller
+        tangents = Tangents(
+            table, self.parameter, self.unit, float(self.point.mu), in_values.T.copy(), pushes
+        )
+        curvature.mean_pushes(region, work, logit, tangents)
+        for tangent in np.split(table, n):
+            corridor.accumulate(tangent)
+        out = SecondSums(self.by_path, self.hessian, by_lane, np.empty((4, n)))
+        paths = self.solver.choices, block.begin, block.end
+        curvature.in_choices(*paths, logit, region, work, tangents, self.scores.q, out)
+        weight = self._propagate(block, corridor)
+        curvature.through_values(region, work, logit, tangents, weight, out)
+        lower = by_lane.sum(axis=1).reshape(n, n)
+        self.hessian += lower + np.tril(lower, -1).T
