@@ -19,6 +19,7 @@ from bench import (
     congestion,
     effects,
     family,
+    family_fit,
     link_size,
     mixtures,
     studies,
@@ -63,6 +64,7 @@ NEED_COMMIT = {
     "city-local": city_fit.local,
     "city-discounted": city_fit.discounted,
     "city-fit": city_fit.whole_fit,
+    "borlange-both": family_fit.whole_fit,
     "million-size": link_size.preparation,
 }
 NEED_DATA = {key for key, row in TABLE.items() if row.needs_data} | {

@@ -70,9 +70,9 @@ def describe(workloads: dict[str, Workload]) -> dict[str, Any]:
     return inputs | {"network": tables}
 
 
-def _describe_borlange(data: Path) -> dict[str, Any]:
+def describe_borlange(data: Path, workloads: dict[str, Workload]) -> dict[str, Any]:
     incidence, observations, time, angle = borlange_files(data)
-    inputs = {kind: _settings(workload) for kind, workload in variants("borlange", data).items()}
+    inputs = {kind: _settings(workload) for kind, workload in workloads.items()}
     return inputs | {"triplets": (incidence, observations, {"time": time, "angle": angle})}
 
 
@@ -89,7 +89,7 @@ def inputs_file(key: str, data: Path, kept: Path) -> Path:
     file = kept / f"{key}.pickle"
     if key == "borlange":  # its file only names the data's files
         file.unlink(missing_ok=True)
-        return kept_file(file, lambda: _describe_borlange(data))
+        return kept_file(file, lambda: describe_borlange(data, variants(key, data)))
     return kept_file(file, lambda: describe(variants(key, data)))
 
 

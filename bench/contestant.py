@@ -34,7 +34,9 @@ class Contestant:
         """A network keeps its ordering, unless it is built afresh."""
         inputs, variant = self.inputs, self.inputs[kind]
         if "triplets" in inputs:
-            self.network, paths = gl.read_triplets(*inputs["triplets"])
+            network, paths = gl.read_triplets(*inputs["triplets"])
+            self.network = network.assign(**inputs["columns"]) if "columns" in inputs else network
+            paths = paths.select(range(n_trips)) if n_trips else paths
         else:
             if afresh or self.network is None:
                 self.network = gl.Network.from_links(**inputs["network"])
@@ -67,9 +69,9 @@ class Contestant:
             runs.append(time.perf_counter() - began)
         return statistics.median(runs)
 
-    def fit(self, kind: str = "plain") -> dict[str, Any]:
+    def fit(self, kind: str = "plain", n_trips: int | None = None) -> dict[str, Any]:
         """A whole fit, with its ordering and standard errors."""
-        model, paths = self._problem(kind, afresh=True)
+        model, paths = self._problem(kind, afresh=True, n_trips=n_trips)
         began = time.perf_counter()
         fit = model.fit(paths, threads=self.threads, progress=False)
         seconds = time.perf_counter() - began
