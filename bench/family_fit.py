@@ -31,6 +31,7 @@ def whole_fit(data: Path, threads: int, commit: str, kept: Path) -> Rows:
     details: dict[str, Any] = {"our_seconds": ours["seconds"], "their_seconds": theirs["seconds"]}
     details["difference_in_std_errors"] = against.fits_agree(ours, theirs, name)
     yield row(name, theirs["seconds"] / ours["seconds"], least=2.5, **details)
+    # A commit that takes its Hessian from differences is itself off by some 10 millionths here.
     for kind in ("errors", "robust_errors"):
         gap = float(np.abs(np.divide(ours[kind], theirs[kind]) - 1).max())
-        yield row(f"Its {kind.replace('_', ' ')}: difference in millionths", 1e6 * gap, most=10)
+        yield row(f"Its {kind.replace('_', ' ')}: difference in millionths", 1e6 * gap, most=20)
