@@ -17,12 +17,13 @@ from glrl_fast.engine.corridors.regions import STOP, Region, find
 from glrl_fast.engine.corridors.scoring import Logit, log_denominator
 from glrl_fast.engine.corridors.update import AHEAD, WorkArrays, fetch, option_value, options
 from glrl_fast.engine.runtime.compiling import inlined, kernel
-from glrl_fast.engine.runtime.lanes import add_product, read, write
+from glrl_fast.engine.runtime.lanes import add_product, any_greater, read, write
 from glrl_fast.engine.runtime.simd import (
     FLUSH_TO_ZERO,
     Value,
     fma,
     if_greater,
+    magnitude,
     splat,
     swap_underflow_mode,
     total,
@@ -100,14 +101,20 @@ def through_values(
     logit: Logit,
     tangents: Tangents,
     weight: Floats,
+    least: float,
     out: SecondSums,
 ) -> None:
-    """Add Σ weight·source·ẍ, with that source's f in `solution`. `weight` is (LANES,)."""
+    """Add Σ weight·source·ẍ, with that source's f in `solution`. `weight` is (LANES,).
+
+    A row where f is below `least` is left out, as it is by `sweeps.propagate`.
+    """
     mode, gamma = swap_underflow_mode(FLUSH_TO_ZERO), splat(work.gamma)
     table, e, n_rows, rates = tangents.table, tangents.pushes, region.n_rows, out.scratch[0]
     for row in range(len(work.nest_scale)):
-        flow, entropy = read(work.solution, row) * read(weight, 0), splat(0.0)  # times σ
         fetch(work.solution, row + AHEAD)
+        if not any_greater(magnitude(read(work.solution, row)), splat(least)):
+            continue
+        flow, entropy = read(work.solution, row) * read(weight, 0), splat(0.0)  # times σ
         fetch(work.value, row + AHEAD)
         fetch(work.size, row + AHEAD)
         for j in range(len(e)):

@@ -35,6 +35,7 @@ from glrl_fast.support.arrays import Flags, Floats, Ints, expand
 
 ERROR_LIMIT = 5e-9  # for a path; twice this allows for the coarse solution's error
 TURNS_PER_COARSE = 100_000  # a shared factor of this many turns costs as much as a coarse solution
+FEW_STEPS = 10_000
 LEAST_ADJOINT = 1e-12  # for a traveller; less is not propagated
 
 
@@ -166,10 +167,15 @@ class Corridors(Solver):
             raise InfeasibleError
         return Evaluation(value, slopes, log_probability, (self.name,), by_added)
 
+    @classmethod
+    def analytic_cost(cls, trips: Trips, n_free: int) -> float:
+        """On very few trips, differences end long before its kernels could be compiled."""
+        return 1.5 + n_free / 8 + FEW_STEPS / len(trips.link)
+
     def differentiate(
         self, point: Point, free: Ints, weights: Floats, workspace: Workspace
     ) -> Analytic:
-        if not len(free) or free.max() >= len(self.typical_sizes):  # μG and γ have no formulas
+        if free.max() >= len(self.typical_sizes):  # μG and γ have no formulas
             raise NotAnalytic
         sizes = self.typical_sizes[free]
         units = 1.0 / np.where(sizes > 0.0, sizes, 1.0)  # so that the tolerances of x suit them
@@ -315,7 +321,7 @@ class _TaskCurvature(_TaskGradient):
         out = SecondSums(self.by_path, self.hessian, by_lane, np.empty((4, n)))
         paths = self.solver.choices, block.begin, block.end
         curvature.in_choices(*paths, logit, region, work, tangents, self.scores.q, out)
-        weight = self._propagate(block, corridor)
-        curvature.through_values(region, work, logit, tangents, weight, out)
+        weight, least = self._propagate(block, corridor), LEAST_ADJOINT * logit.power
+        curvature.through_values(region, work, logit, tangents, weight, least, out)
         lower = by_lane.sum(axis=1).reshape(n, n)
         self.hessian += lower + np.tril(lower, -1).T

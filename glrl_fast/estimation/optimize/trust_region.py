@@ -21,6 +21,8 @@ MOST_UNFINISHED = 4  # trials whose value function did not converge; each is ver
 EDGE_GAIN = 1e-3  # with less than this to gain before the edge, a climb has reached it
 NEAR_TOP = 1e-5  # a step that promises less may be the last, and saves the Hessian a call
 MOST_TRIALS = 40  # for one step
+STALE = 4  # steps since the curvature was measured
+LAST_STRETCH = 1e-2, 2.0  # squared distances to the top, between which it pays to measure it again
 
 
 class Climb(NamedTuple):
@@ -48,9 +50,10 @@ def maximize(
     """
     climber = _Climber(objective, start, curvature, box)
     for iteration in range(max_iterations + 1):
-        if climber.distance_to_top() <= tolerance * objective.mean_weight:
+        if (distance := climber.distance_to_top() / objective.mean_weight) <= tolerance:
             outcome = "converged"
         else:
+            climber.renew_near_top(distance)
             outcome = "iteration limit" if iteration == max_iterations else climber.advance()
         if outcome:
             break
@@ -70,6 +73,7 @@ class _Climber:
         self.walls = [self.space.coordinates(side)[self.free] for side in box]
         self.has_walls = bool(np.isfinite(self.walls).any())
         self.radius, self.age, self.idle, self.unfinished = 1.0, 0, 0, 0
+        self.may_renew = True
         known = self._stretch() * (np.nan if curvature is None else curvature)
         self.curvature = self._completed(known[np.ix_(self.free, self.free)])
 
@@ -97,9 +101,8 @@ class _Climber:
         is_known, slope = ~np.isnan(curvature.diagonal()), self._slope(self.here)
         if is_known.all():
             return curvature
-        if found := self.objective.analytic(self.here.theta, sum(~is_known)):
-            rates, block = self.space.rates(self.here.theta), np.ix_(self.free, self.free)
-            curvature, is_known[:] = -(found.hessian * np.outer(rates, rates))[block], True
+        if (exact := self._analytic(sum(~is_known))) is not None:
+            return exact
         for j in np.flatnonzero(~is_known):
             axis = np.arange(len(slope)) == j
             curvature[j] = self.objective.n_steps * axis
@@ -109,6 +112,23 @@ class _Climber:
                     break
             curvature[is_known, j] = curvature[j, is_known]
         return positive_definite(curvature, 1e-6 * self.objective.n_steps)
+
+    def _analytic(self, instead_of: float) -> Floats | None:
+        if (found := self.objective.analytic(self.here.theta, instead_of)) is None:
+            return None
+        rates, block = self.space.rates(self.here.theta), np.ix_(self.free, self.free)
+        curvature = -(found.hessian * np.outer(rates, rates))[block]
+        return positive_definite(curvature, 1e-6 * self.objective.n_steps)
+
+    def renew_near_top(self, distance: float) -> None:
+        """After a long way, BFGS needs about a step for each parameter to learn the top's shape.
+
+        Only once: where a parameter runs off, Newton's steps crawl, and BFGS's do not.
+        """
+        if self.may_renew and self.age >= STALE and LAST_STRETCH[0] < distance < LAST_STRETCH[1]:
+            self.may_renew, exact = False, self._analytic(len(self.curvature) / 2)
+            if exact is not None:
+                self.curvature, self.age = exact, 0
 
     def _bounds(self) -> tuple[Floats, Floats]:
         """(rows, room), as `Quadratic.top` takes them."""

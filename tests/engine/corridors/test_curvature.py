@@ -10,9 +10,11 @@ import glrl_fast as gl
 from glrl_fast.engine.solvers import kinds
 from glrl_fast.estimation.criteria import derivatives
 from glrl_fast.estimation.criteria.criterion import Objective
+from glrl_fast.estimation.optimize import trust_region
+from glrl_fast.estimation.optimize.bounds import natural_box
 from tests.cases import random_case
 from tests.engine.corridors.test_family import COMBINATIONS, combination, two_loops
-from tests.engine.corridors.test_fits import simulated
+from tests.engine.corridors.test_fits import TERMS, simulated
 from tests.engine.likelihood.test_likelihood import differences
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*have no heading")
@@ -111,3 +113,24 @@ def test_a_fit_is_that_by_differences(kind, in_corridors, monkeypatch):
     assert ((fit.params - plain.params).abs() < 1e-4 * plain.std_errors()).all()
     for errors in ("hessian", "robust"):
         assert_allclose(fit.std_errors(errors), plain.std_errors(errors), rtol=1e-5)
+
+
+def test_a_long_climb_renews_its_curvature_once(monkeypatch):
+    paths = simulated("nested")[1]
+    terms = TERMS | {"link": "1", "left": "left_turn", "right": "right_turn"}
+    nesting = {"leafy": "green", "busy": "outdegree", "long": "length"}
+    model = gl.Model(paths.network, terms, fixed={"uturn": -20}, nesting=nesting)
+    start = dict.fromkeys(model.names, 0.0) | {"len": -1.0}
+    with model.likelihood(paths)._criterion.objective() as objective:
+        box, here = (
+            natural_box(objective.criterion.parameters),
+            objective(np.array([*start.values()])),
+        )
+        calls, analytic = [], objective.analytic
+        objective.analytic = lambda *arguments: calls.append(1) or analytic(*arguments)
+        renewed = trust_region.maximize(objective, here, None, box, 1e-10, 100)
+        assert len(calls) == 2  # at the start, and near the top
+        monkeypatch.setattr(trust_region, "STALE", np.inf)
+        plain = trust_region.maximize(objective, here, None, box, 1e-10, 100)
+    assert renewed.iterations < plain.iterations - 2
+    assert renewed.end.value == pytest.approx(plain.end.value, abs=1e-7)
