@@ -278,7 +278,7 @@ class Objective:
         try:
             with np.errstate(all="ignore"):  # overflow is found by its results
                 found = self.criterion.differentiate(theta, self.weights, self.workspace)
-        except (NotAnalytic, InfeasibleError, TooLargeError):
+        except (NotAnalytic, InfeasibleError, ConvergenceError, TooLargeError):
             return None
         self.evaluations += 1
         return found if all(np.isfinite(part).all() for part in found) else None

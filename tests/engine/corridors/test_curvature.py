@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glrl_fast as gl
+from glrl_fast.engine.corridors.equations import Equations
 from glrl_fast.engine.solvers import kinds
 from glrl_fast.estimation.criteria import derivatives
 from glrl_fast.estimation.criteria.criterion import Objective
@@ -134,3 +135,23 @@ def test_a_long_climb_renews_its_curvature_once(monkeypatch):
         plain = trust_region.maximize(objective, here, None, box, 1e-10, 100)
     assert renewed.iterations < plain.iterations - 2
     assert renewed.end.value == pytest.approx(plain.end.value, abs=1e-7)
+
+
+def test_skipped_gaps(method):
+    model, paths, fit = simulated("link size")
+    sequences = [links[:2] + links[4:] for links in paths.sequences()[::40] if len(links) > 6]
+    gapped = gl.Paths.from_sequences(model.network, sequences, gaps="keep")
+    keywords = {"fixed": model.fixed, "link_size": model.link_size, "unseen": "skip"}
+    likelihood = gl.Model(model.network, model.global_utility, **keywords).likelihood(gapped)
+    assert gapped._n_gaps
+    check(likelihood, fit.params.to_numpy())
+
+
+def test_tangents_that_do_not_converge_are_left_to_differences(monkeypatch):
+    def crawl(*_):
+        raise gl.ConvergenceError("too slow")
+
+    likelihood, theta = held(combination((0, 1, 0, 0, 0, 0), 1))
+    wanted = likelihood.hessian(theta)
+    monkeypatch.setattr(Equations, "accumulate", crawl)
+    assert_allclose(likelihood.hessian(theta), wanted, atol=1e-6 * np.abs(wanted).max())
