@@ -216,6 +216,19 @@ def _cut_into_panels(fronts: Fronts, rows: Ints) -> Panels:
     )
 
 
+def _by_origin(order: Ints, pivots: Ints, rows: Ints, columns: Ints) -> Ints:
+    """Each front's pivots, sorted by the earliest unknown that leads to them.
+
+    That changes no fill. The links that cross a separator the same way then stand together, so a
+    sweep from either side can pass over some panels, and finds its rows in long runs.
+    """
+    position = invert(order)
+    earliest = np.arange(len(order), dtype=position.dtype)
+    np.minimum.at(earliest, position[columns], position[rows])
+    front = np.repeat(np.arange(len(pivots)), pivots)
+    return order[np.argsort(front * len(order) + earliest, kind="stable")]
+
+
 class Structure:
     """The symbolic analysis of I − N, for N (n, n) with entries at (rows[e], columns[e])."""
 
@@ -225,12 +238,15 @@ class Structure:
         refusal = f"The factor of this network's {n:,} unknowns", SMALLER_NETWORK
         most_floats = float(np.sum(pivots * (2.0 * boundary + pivots)))
         require_memory(most_floats, *refusal)  # before the rows are listed, which takes room too
+        onward = successors(n, rows, columns)
+        is_symmetric = len(onward[1]) == len(graph[1])
+        if not is_symmetric:
+            order = _by_origin(order, pivots, rows, columns)
         self.n, self.position = n, invert(order)
 
         outline = _Outline(starts_of(pivots), starts_of(pivots + boundary), parent)
-        onward = successors(n, rows, columns)
         sides = [_Side(onward, order, self.position, outline)]
-        if len(onward[1]) < len(graph[1]):  # or else one list serves for both
+        if not is_symmetric:  # or else one list serves for both
             sides.append(_Side(successors(n, columns, rows), order, self.position, outline))
         lower, upper = sides[0], sides[-1]
         front_rows = np.concatenate([side.rows for side in sides])

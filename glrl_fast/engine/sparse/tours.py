@@ -36,11 +36,12 @@ from glrl_fast.engine.runtime.simd import (
 from glrl_fast.engine.sparse.dense import (
     Picked,
     Rows,
+    Strided,
     fetch_ahead,
     multiply,
+    multiply_add,
     nothing,
     plus,
-    transpose,
 )
 from glrl_fast.engine.sparse.factorization import Factor
 from glrl_fast.engine.sparse.ordering import postorder
@@ -48,7 +49,6 @@ from glrl_fast.engine.sparse.symbolic import LOWER, UPPER, Structure
 from glrl_fast.support.arrays import Flags, Floats, Ints, owners, starts_of
 
 WORD = 64  # bits
-CHUNK = 32  # destinations whose sums wait in the buffer together
 
 WIDE = 32  # with this long a boundary, x₁ costs more to find again than to fetch from memory
 
@@ -166,6 +166,13 @@ def _whole_tour(structure: Structure) -> tuple[Ints, Ints]:
     return np.append(own, ~own)[order], np.cumsum(np.bincount(lowest, minlength=len(own)) - 1)
 
 
+def _side_parents(structure: Structure) -> Ints:
+    """(sides, panels): the panel that holds the first of that side's boundary, or −1."""
+    panels, p = structure.panels, structure.panels.pivots[:, None]
+    first = structure.panel_of[panels.rows.take(panels.row_start + p, mode="clip")]
+    return np.ascontiguousarray(np.where(panels.size > p, first, -1).T)
+
+
 class Itinerary:
     """The tours that join each side's seeds to the root, and the room that they take."""
 
@@ -185,14 +192,14 @@ class Itinerary:
         home = (structure.panel_of * LANES + pivot).astype(np.int32)
         cells: tuple[list[Ints], list[Ints]] = [], []
         self.cell_of_seed = [np.empty(len(side.row), np.int32) for side in seeds]  # in its group
-        groups = []
+        groups, parents = [], _side_parents(structure)
         for spans in zip(*(pairwise(side.group_start) for side in seeds), strict=True):
             counts = np.zeros((2, 3, n_panels), np.int32)
             for side, (begin, end) in enumerate(spans):
                 row, destination = (column[begin:end] for column in seeds[side][1:])
                 index, latest = self.cell_of_seed[side][begin:end], np.full(level_length, -1)
                 marks = _Marks(needs[side], counts[side], np.empty_like(index), index)
-                n_found = _mark(panels.parent, home, row, destination, latest, marks)
+                n_found = _mark(parents[side], home, row, destination, latest, marks)
                 cells[side].append(marks.cells[:n_found])
             is_used = counts[LOWER, 0] + counts[UPPER, 0] > 0
             used, taken = np.flatnonzero(is_used)[::-1], np.flatnonzero(is_used[stepped])
@@ -229,13 +236,13 @@ class Itinerary:
             np.concatenate(cells[LOWER]),
             np.concatenate(cells[UPPER]),
             (level[structure.panel_of] * level_length + pivot).astype(np.int32)[panels.rows],
-            np.arange(max(width, CHUNK, len(panels.counting)), dtype=np.int32),
+            np.arange(max(width, len(panels.counting)), dtype=np.int32),
         )
         self.cell_start = starts_of(np.array([len(own) for own in cells[UPPER]]))
         most = np.add.reduceat(n_members, group_start[:-1], dtype=np.int64).max(axis=0)
         stack, kept = (level.max() + 1) * level_length, LANES * most[LOWER]
         saved = np.bincount(group, n_members[:, UPPER] * (size[:, UPPER] - p[:, 0] >= WIDE)).max()
-        buffer, n_cuts = LANES * (CHUNK + LANES + 2), _CUTS * np.diff(group_start).max()
+        buffer, n_cuts = LANES * LANES, _CUTS * np.diff(group_start).max()
         floats = stack, stack, kept, kept, LANES * int(saved), buffer
         self.lengths = dict(
             zip(Stacks._fields, [*floats, n_words, most.sum(), n_cuts], strict=True)
@@ -337,32 +344,23 @@ def _restore(kept: Pointer, members: Pointer, count: int, level_out: Pointer) ->
 
 @subroutine
 def pass_up(sweep: Sweep, row: Pointer, side: int, members: Pointer, n_members: int) -> None:
-    """y₂ += side₂·y₁"""
-    (boundary, block, rest), p = boundary_of(sweep, row, side), row[PIVOTS]
-    buffer, counting, in_logs = sweep.buffer, sweep.counting, sweep.in_logs
-    strip, old = at(buffer, CHUNK * LANES), at(buffer, (CHUNK + LANES + 1) * LANES)
-    for j in range(0, rest if n_members else 0, LANES):
-        width, places = min(LANES, rest - j), at(boundary, j)
-        step = HALF if width <= HALF else LANES
-        transpose(at(block, j * p), p, step, p, strip)
-        for first in range(0, n_members, CHUNK):
-            count = min(CHUNK, n_members - first)
-            y_1 = Picked(at(sweep.y, row[LEVEL]), at(members, first), counting)
-            shape = count, width, p
-            multiply(
-                Rows(buffer, counting, LANES), y_1, Rows(strip, counting, step), shape, in_logs
-            )
-            for i in range(count):
-                sums, target = at(buffer, i * LANES), at(sweep.y, members[first + i])
-                if in_logs:
-                    for k in range(width):
-                        old[k] = target[places[k]]
-                    store(old, 0, plus(load(old, 0), load(sums, 0), True))
-                    for k in range(width):
-                        target[places[k]] = old[k]
-                else:
-                    for k in range(width):
-                        target[places[k]] += sums[k]
+    """y₂ += side₂·y₁, for one of the panels above at a time.
+
+    That panel's rows of side₂ are spread out over its pivots, so that no sum need be scattered.
+    """
+    (places, block, rest), p = boundary_of(sweep, row, side), row[PIVOTS]
+    strip, y_1, j = sweep.buffer, Strided(at(sweep.y, row[LEVEL]), members, 1, 1), 0
+    while j < rest and n_members:
+        start, width = places[j] & -HALF, HALF
+        for k in range(p):
+            store(strip, k * LANES, splat(nothing(sweep.in_logs)))
+        while j < rest and 0 <= places[j] - start < LANES:
+            lane = places[j] - start
+            for k in range(p):
+                strip[k * LANES + lane] = block[j * p + k]
+            j, width = j + 1, (lane | HALF - 1) + 1
+        target, spread = Rows(at(sweep.y, start), members, 1), Rows(strip, sweep.counting, LANES)
+        multiply_add(target, y_1, spread, (n_members, width, p), sweep.in_logs)
 
 
 @subroutine
