@@ -26,7 +26,9 @@ from glrl_fast.support.files import atomic_path
 
 KEPT = ROOT / ".benchmarks"  # simulated inputs, and other commits with their compiled kernels
 FITTED = ("borlange", "grid")
-MOST = 1.05
+# The speed-ups that are wanted over one commit. Over any other, nothing may take 5% longer.
+TARGETS_COMMIT, NO_SLOWER = "a749a06", 0.95
+TARGETS = {("grid-left", "plain"): 1.5, ("grid-left", "local"): 1.5, ("borlange", "local"): 1.3}
 
 
 def check_out(commit: str, kept: Path) -> Path:
@@ -126,10 +128,15 @@ def both_sides(commit: str, kept: Path) -> Iterator[tuple[Side, Side]]:
         yield ours, theirs
 
 
-def _result(name: str, times: np.ndarray, **details: Any) -> dict[str, Any]:
-    ours, theirs = np.median(times, axis=0).tolist()
-    details["ratio_by_round"] = (times[:, 0] / times[:, 1]).round(3).tolist()
-    return row(name, ratio(times), most=MOST, our_seconds=ours, their_seconds=theirs, **details)
+def speedup(
+    label: str, commit: str, times: Any, target: float = NO_SLOWER, **details: Any
+) -> dict[str, Any]:
+    """`times` has our seconds and theirs, for each round."""
+    times = np.array(times, float, ndmin=2)
+    details["our_seconds"], details["their_seconds"] = np.median(times, axis=0).tolist()
+    details["ratio_by_round"] = (times[:, 1] / times[:, 0]).round(3).tolist()
+    least = target if commit.startswith(TARGETS_COMMIT) else NO_SLOWER
+    return row(f"{label}: {commit} / this", ratio(times, 1, 0), least, **details)
 
 
 def values_agree(our_values: list[float], their_values: list[float], name: str) -> float:
@@ -147,10 +154,12 @@ def evaluations_agree(sides: Sequence[Side], kind: str, name: str) -> float:
     return values_agree(ours, theirs, name)
 
 
-def race_evaluations(sides: Sequence[Side], kind: str, name: str) -> dict[str, Any]:
-    gap = evaluations_agree(sides, kind, name)
-    clocks = [lambda side=side: side.ask("evaluate") for side in sides]
-    return _result(name, take_turns(clocks, budget=12), relative_difference=gap)
+def race_evaluations(
+    sides: Sequence[Side], kind: str, label: str, commit: str, target: float = NO_SLOWER
+) -> dict[str, Any]:
+    gap = evaluations_agree(sides, kind, label)
+    times = take_turns([lambda side=side: side.ask("evaluate") for side in sides], budget=12)
+    return speedup(label, commit, times, target, relative_difference=gap)
 
 
 def fits_agree(ours: dict[str, Any], theirs: dict[str, Any], name: str) -> float:
@@ -161,18 +170,24 @@ def fits_agree(ours: dict[str, Any], theirs: dict[str, Any], name: str) -> float
     return float(gap)
 
 
-def race_fits(sides: Sequence[Side], name: str) -> dict[str, Any]:
+def error_gaps(ours: dict[str, Any], theirs: dict[str, Any], most: float) -> Rows:
+    for kind in ("errors", "robust_errors"):
+        gap = float(np.abs(np.divide(ours[kind], theirs[kind]) - 1).max())
+        yield row(f"Its {kind.replace('_', ' ')}: difference in millionths", 1e6 * gap, most=most)
+
+
+def race_fits(sides: Sequence[Side], label: str, commit: str) -> dict[str, Any]:
     ours, theirs = (side.ask("fit") for side in sides)  # this also loads every kernel
-    gap = fits_agree(ours, theirs, name)
+    gap = fits_agree(ours, theirs, label)
     clocks = [lambda side=side: side.ask("fit")["seconds"] for side in sides]
-    return _result(name, take_turns(clocks, budget=20), difference_in_std_errors=gap)
+    return speedup(label, commit, take_turns(clocks, budget=20), difference_in_std_errors=gap)
 
 
 def first_run(data: Path, threads: int, commit: str, kept: Path = KEPT) -> Rows:
     """`glrl demo` with no compiled kernels, once on each side, by the clock and by CPU time."""
     kept.mkdir(parents=True, exist_ok=True)
     seconds, cpu_seconds = [], []
-    for checkout in (check_out(commit, kept.resolve()), ROOT):
+    for checkout in (ROOT, check_out(commit, kept.resolve())):
         with tempfile.TemporaryDirectory() as empty:
             command = [sys.executable, "-m", "glrl_fast", "demo", "--threads", str(threads)]
             variables = os.environ | {"PYTHONPATH": str(checkout), "NUMBA_CACHE_DIR": empty}
@@ -181,15 +196,13 @@ def first_run(data: Path, threads: int, commit: str, kept: Path = KEPT) -> Rows:
             spent = np.subtract(os.times(), before).tolist()
         seconds.append(spent[4])
         cpu_seconds.append(spent[2] + spent[3])
-    name = f"The demo's first run: {commit} / this"
-    times = {"our_seconds": seconds[1], "their_seconds": seconds[0], "cpu_seconds": cpu_seconds}
-    yield row(name, seconds[0] / seconds[1], 2, **times)
+    yield speedup("The demo's first run", commit, seconds, 2, cpu_seconds=cpu_seconds)
 
 
 def study(
     data: Path, threads: int, commit: str, keys: Sequence[str] = tuple(TABLE), kept: Path = KEPT
 ) -> Rows:
-    """Our time over the other commit's, once both are seen to give the same numbers."""
+    """The other commit's time over ours, once both are seen to give the same numbers."""
     with both_sides(commit, kept) as (ours, theirs):
         for key in keys:
             label = TABLE[key].label
@@ -200,6 +213,7 @@ def study(
             for side in (ours, theirs):
                 side.ask("load", str(file), threads)
             for kind in ("plain", "local"):
-                yield race_evaluations((ours, theirs), kind, f"{label}, {kind}: this / {commit}")
+                target = TARGETS.get((key, kind), NO_SLOWER)
+                yield race_evaluations((ours, theirs), kind, f"{label}, {kind}", commit, target)
             if key in FITTED:
-                yield race_fits((ours, theirs), f"{label}, whole plain fit: this / {commit}")
+                yield race_fits((ours, theirs), f"{label}, whole plain fit", commit)

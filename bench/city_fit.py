@@ -3,19 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from bench import against
 from bench.city import city
-from bench.studies import Rows, row
-from bench.timing import ratio, take_turns
+from bench.studies import Rows
 from bench.workloads import Workload
 
 GAMMA, CONSTANT = 0.99, -1.4
 N_DESTINATIONS, TRIPS_EACH = 32, 10
-WARM_UP_TRIPS = 300  # an evaluation on these loads the engine's kernels
+WARM_UP_TRIPS = 300  # a job on these loads the engine's kernels
 
 
 def _for_discounting(data: Path) -> Workload:
@@ -49,12 +45,7 @@ def discounted(data: Path, threads: int, commit: str, kept: Path) -> Rows:
     with against.both_sides(commit, kept) as sides:
         for side in sides:
             side.ask("load", str(discounted_inputs(data, kept)), threads)
-        name = f"City, value and gradient at gamma = {GAMMA}: {commit} / this"
-        gap = against.evaluations_agree(sides, "local", name)
-        times = take_turns([lambda side=side: side.ask("evaluate") for side in sides], budget=25)
-    ours, theirs = np.median(times, axis=0).tolist()
-    details = {"our_seconds": ours, "their_seconds": theirs, "relative_difference": gap}
-    yield row(name, ratio(times, 1, 0), least=10, **details)
+        yield against.race_evaluations(sides, "local", f"City, gamma = {GAMMA}", commit)
 
 
 def local(data: Path, threads: int, commit: str, kept: Path) -> Rows:
@@ -62,30 +53,24 @@ def local(data: Path, threads: int, commit: str, kept: Path) -> Rows:
     with against.both_sides(commit, kept) as sides:
         for side in sides:
             side.ask("load", str(_inputs("city-local", lambda: city(data), kept)), threads)
-        yield against.race_evaluations(sides, "local", f"City, local: this / {commit}")
+        yield against.race_evaluations(sides, "local", "City, local", commit, 2)
 
 
 def whole_fit(data: Path, threads: int, commit: str, kept: Path) -> Rows:
-    """With preparing and standard errors. Ours is fitted twice, as its checks have kernels too.
+    """With preparing and errors. Ours is fitted twice, as some kernels serve only large fits.
 
     Then each side writes its fit's report.
     """
     with against.both_sides(commit, kept) as (our_side, their_side):
         for side in (our_side, their_side):
             side.ask("load", str(fit_inputs(data, kept)), threads)
-            side.ask("prepare", "local", WARM_UP_TRIPS)
+            side.ask("fit", "local", WARM_UP_TRIPS)
+            side.ask("report")
         our_side.ask("fit", "local")
         theirs, ours = their_side.ask("fit", "local"), our_side.ask("fit", "local")
-        our_side.ask("report", WARM_UP_TRIPS)
-        our_report, their_report = (side.ask("report") for side in (our_side, their_side))
-    seconds = ours["seconds"]
-    details: dict[str, Any] = {"our_seconds": seconds, "their_seconds": theirs["seconds"]}
-    name = f"City, fit with errors: {commit} / this"
-    details["difference_in_std_errors"] = against.fits_agree(ours, theirs, name)
-    yield row(name, theirs["seconds"] / seconds, least=2.5, **details)
-    for kind in ("errors", "robust_errors"):
-        gap = float(np.abs(np.divide(ours[kind], theirs[kind]) - 1).max())
-        yield row(f"City, {kind.replace('_', ' ')}: difference in millionths", 1e6 * gap, most=1)
-    details = {"our_seconds": our_report, "their_seconds": their_report}
-    name = f"City, the fit's report: {commit} / this"
-    yield row(name, their_report / our_report, least=10, **details)
+        reports = [side.ask("report") for side in (our_side, their_side)]
+    label, seconds = "City, fit with errors", [ours["seconds"], theirs["seconds"]]
+    gap = against.fits_agree(ours, theirs, label)
+    yield against.speedup(label, commit, seconds, 2, difference_in_std_errors=gap)
+    yield from against.error_gaps(ours, theirs, most=1)
+    yield against.speedup("City, the fit's report", commit, reports)

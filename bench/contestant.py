@@ -75,7 +75,7 @@ class Contestant:
         began = time.perf_counter()
         fit = model.fit(paths, threads=self.threads, progress=False)
         seconds = time.perf_counter() - began
-        self.fitted, self.paths = fit, paths
+        self.fitted = fit
         if not fit.converged:
             raise AssertionError("The fit did not converge.")
         return {
@@ -85,12 +85,11 @@ class Contestant:
             "robust_errors": list(fit.std_errors("robust")),
         }
 
-    def report(self, n_trips: int | None = None) -> float:
-        """The seconds that the last fit's report takes, on its own paths or on the first few."""
-        paths = self.paths.select(range(n_trips)) if n_trips else None
+    def report(self) -> float:
+        """The seconds that the last fit's report takes."""
         with tempfile.TemporaryDirectory() as folder:
             began = time.perf_counter()
-            self.fitted.report(file := Path(folder, "report.html"), paths)
+            self.fitted.report(file := Path(folder, "report.html"))
             seconds = time.perf_counter() - began
             if "cannot be predicted" in (page := file.read_text("utf-8")) or "<img" not in page:
                 raise AssertionError("The report lacks its flows or its pictures.")

@@ -3,10 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bench import against, family
-from bench.studies import Rows, row
+from bench.studies import Rows
 
 WARM_UP_TRIPS = 100  # a fit to these loads the kernels
 
@@ -27,11 +25,11 @@ def whole_fit(data: Path, threads: int, commit: str, kept: Path) -> Rows:
             side.ask("load", str(file), threads)
             side.ask("fit", "both", WARM_UP_TRIPS)
         ours, theirs = (side.ask("fit", "both") for side in sides)
-    name = f"Borlänge with link size and nesting, whole fit: {commit} / this"
-    details: dict[str, Any] = {"our_seconds": ours["seconds"], "their_seconds": theirs["seconds"]}
-    details["difference_in_std_errors"] = against.fits_agree(ours, theirs, name)
-    yield row(name, theirs["seconds"] / ours["seconds"], least=2.5, **details)
+    label, seconds = (
+        "Borlänge with link size and nesting, fit",
+        [ours["seconds"], theirs["seconds"]],
+    )
+    gap = against.fits_agree(ours, theirs, label)
+    yield against.speedup(label, commit, seconds, 2.5, difference_in_std_errors=gap)
     # A commit that takes its Hessian from differences is itself off by some 10 millionths here.
-    for kind in ("errors", "robust_errors"):
-        gap = float(np.abs(np.divide(ours[kind], theirs[kind]) - 1).max())
-        yield row(f"Its {kind.replace('_', ' ')}: difference in millionths", 1e6 * gap, most=20)
+    yield from against.error_gaps(ours, theirs, most=20)

@@ -5,7 +5,7 @@ from pathlib import Path
 from bench import against
 from bench.city_fit import WARM_UP_TRIPS
 from bench.family import sized_grid
-from bench.studies import Rows, row
+from bench.studies import Rows
 
 SIDE = 543
 
@@ -20,7 +20,9 @@ def preparation(data: Path, threads: int, commit: str, kept: Path) -> Rows:
             side.ask("load", str(file), threads)
             side.ask("prepare", "size", WARM_UP_TRIPS)
             results.append(side.ask("time_preparing", "size"))
-    name, (ours, theirs) = f"Preparing link size, 1M links: {commit} / this", results
-    details = {"our_seconds": ours["seconds"], "their_seconds": theirs["seconds"]}
-    details["relative_difference"] = against.values_agree(ours["values"], theirs["values"], name)
-    yield row(name, theirs["seconds"] / ours["seconds"], least=4, **details)
+    label, (ours, theirs) = "Preparing link size, 1M links", results
+    gap, seconds = (
+        against.values_agree(ours["values"], theirs["values"], label),
+        [ours["seconds"], theirs["seconds"]],
+    )
+    yield against.speedup(label, commit, seconds, 4, relative_difference=gap)

@@ -25,12 +25,17 @@ def small(monkeypatch):
 def test_a_checkout_agrees_with_itself_on_the_workloads_own_inputs(small, tmp_path):
     rows = list(against.study(tmp_path, 1, str(ROOT), ["grid"], tmp_path))
     assert [row.get("relative_difference") for row in rows] == [0, 0, None]
-    assert all(row["value"] == row["our_seconds"] / row["their_seconds"] for row in rows)
+    assert all(row["value"] == row["their_seconds"] / row["our_seconds"] for row in rows)
     with against.side_in(ROOT.resolve()) as side:
         side.ask("load", str(tmp_path / "grid.pickle"), 1)
         value = side.ask("prepare", "local")[0]
     expected = small.model().likelihood(small.paths).value(1.05 * small.theta)
     assert value == pytest.approx(expected, rel=1e-12)
+
+
+def test_targets_hold_only_against_the_commit_that_they_were_set_for():
+    rows = [against.speedup("Job", commit, [1.0, 3.0], 2) for commit in ("a749a06", "HEAD")]
+    assert [(row["value"], row["at_least"]) for row in rows] == [(3, 2), (3, 0.95)]
 
 
 def test_a_disagreement_stops_the_study():
@@ -40,7 +45,7 @@ def test_a_disagreement_stops_the_study():
 
     for other in (Fixed(-10.001, 2.0), Fixed(-10.0, 2.001), Fixed(-10.0, np.nan)):
         with pytest.raises(AssertionError, match="but the other"):
-            against.race_evaluations([Fixed(-10.0, 2.0), other], "plain", "Grid")
+            against.race_evaluations([Fixed(-10.0, 2.0), other], "plain", "Grid", "HEAD")
 
 
 def test_a_commit_is_unpacked_and_an_unknown_one_is_named(tmp_path):

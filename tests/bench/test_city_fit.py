@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bench import city_fit, networks, workloads
+from bench import against, city_fit, networks, workloads
 from bench.processes import ROOT
 
 
@@ -12,7 +12,7 @@ def town(monkeypatch):
 
     monkeypatch.setattr(city_fit, "city", city)
     monkeypatch.setattr(
-        city_fit, "take_turns", lambda clocks, budget: np.array([[c() for c in clocks]])
+        against, "take_turns", lambda clocks, budget: np.array([[c() for c in clocks]])
     )
 
 
@@ -32,8 +32,7 @@ def test_the_fit_study_agrees_with_itself(tmp_path):
     assert [speed["difference_in_std_errors"], *(row["value"] for row in errors)] == [0, 0, 0]
 
 
-def test_the_local_study_agrees_with_itself(tmp_path, monkeypatch):
-    monkeypatch.setattr(city_fit.against, "take_turns", city_fit.take_turns)
+def test_the_local_study_agrees_with_itself(tmp_path):
     (row,) = city_fit.local(tmp_path, 1, str(ROOT), tmp_path)
     assert row["relative_difference"] == 0
-    assert row["value"] == row["our_seconds"] / row["their_seconds"]
+    assert row["value"] == row["their_seconds"] / row["our_seconds"]

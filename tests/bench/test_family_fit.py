@@ -12,10 +12,7 @@ def test_the_study_agrees_with_itself(tmp_path, monkeypatch):
     inputs = against.describe({"both": family.with_nesting(sized, {"green": 0.3})})
     monkeypatch.setattr(family_fit, "_describe", lambda data: inputs)
     speed, *errors = family_fit.whole_fit(tmp_path, 1, str(ROOT), tmp_path)
-    assert (speed["value"], speed["at_least"]) == (
-        speed["their_seconds"] / speed["our_seconds"],
-        2.5,
-    )
+    assert speed["value"] == speed["their_seconds"] / speed["our_seconds"]
     assert [speed["difference_in_std_errors"], *(row["value"] for row in errors)] == [0, 0, 0]
 
 

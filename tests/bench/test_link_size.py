@@ -9,7 +9,7 @@ def test_the_study_agrees_with_itself(tmp_path, monkeypatch):
     small = family.with_size(plain, {"cost": -1.0, "constant": -1.0}, -0.227)
     monkeypatch.setattr(link_size, "sized_grid", lambda side: small)
     (row,) = link_size.preparation(tmp_path, 1, str(ROOT), tmp_path)
-    assert (row["relative_difference"], row["at_least"]) == (0, 4)
+    assert row["relative_difference"] == 0
     assert row["value"] == row["their_seconds"] / row["our_seconds"]
 
 
