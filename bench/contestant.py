@@ -69,9 +69,14 @@ class Contestant:
             runs.append(time.perf_counter() - began)
         return statistics.median(runs)
 
-    def fit(self, kind: str = "plain", n_trips: int | None = None) -> dict[str, Any]:
+    def warm_up(self, kind: str, n_trips: int) -> None:
+        """Load a fit's kernels. So few trips need not determine every parameter."""
+        model, paths = self._problem(kind, afresh=False, n_trips=n_trips)
+        model.fit(paths, threads=self.threads, progress=False)
+
+    def fit(self, kind: str = "plain") -> dict[str, Any]:
         """A whole fit, with its ordering and standard errors."""
-        model, paths = self._problem(kind, afresh=True, n_trips=n_trips)
+        model, paths = self._problem(kind, afresh=True)
         began = time.perf_counter()
         fit = model.fit(paths, threads=self.threads, progress=False)
         seconds = time.perf_counter() - began

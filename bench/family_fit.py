@@ -6,7 +6,7 @@ from typing import Any
 from bench import against, family
 from bench.studies import Rows
 
-WARM_UP_TRIPS = 100  # a fit to these loads the kernels
+WARM_UP_TRIPS = 100
 
 
 def _describe(data: Path) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def whole_fit(data: Path, threads: int, commit: str, kept: Path) -> Rows:
         against.kept_file(file, lambda: _describe(data))
         for side in sides:
             side.ask("load", str(file), threads)
-            side.ask("fit", "both", WARM_UP_TRIPS)
+            side.ask("warm_up", "both", WARM_UP_TRIPS)
         ours, theirs = (side.ask("fit", "both") for side in sides)
     label, seconds = (
         "Borlänge with link size and nesting, fit",
