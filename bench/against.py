@@ -25,6 +25,7 @@ from bench.workloads import TABLE, Workload, borlange_files
 from glrl_fast.support.files import atomic_path
 
 KEPT = ROOT / ".benchmarks"  # simulated inputs, and other commits with their compiled kernels
+ROUNDS = 100  # at most; many short turns see the same spells of a shared machine
 FITTED = ("borlange", "grid")
 # The speed-ups that are wanted over one commit. Over any other, nothing may take 5% longer.
 TARGETS_COMMIT, NO_SLOWER = "a749a06", 0.95
@@ -158,7 +159,7 @@ def race_evaluations(
     sides: Sequence[Side], kind: str, label: str, commit: str, target: float = NO_SLOWER
 ) -> dict[str, Any]:
     gap = evaluations_agree(sides, kind, label)
-    times = take_turns([lambda side=side: side.ask("evaluate") for side in sides], budget=12)
+    times = take_turns([lambda side=side: side.ask("evaluate") for side in sides], ROUNDS, 15)
     return speedup(label, commit, times, target, relative_difference=gap)
 
 
@@ -180,7 +181,7 @@ def race_fits(sides: Sequence[Side], label: str, commit: str) -> dict[str, Any]:
     ours, theirs = (side.ask("fit") for side in sides)  # this also loads every kernel
     gap = fits_agree(ours, theirs, label)
     clocks = [lambda side=side: side.ask("fit")["seconds"] for side in sides]
-    return speedup(label, commit, take_turns(clocks, budget=20), difference_in_std_errors=gap)
+    return speedup(label, commit, take_turns(clocks, ROUNDS, 20), difference_in_std_errors=gap)
 
 
 def first_run(data: Path, threads: int, commit: str, kept: Path = KEPT) -> Rows:

@@ -18,7 +18,7 @@ import numpy as np
 
 import glrl_fast as gl
 
-TURN_SECONDS = 0.2  # evaluations are repeated for this long
+TURN_SECONDS = 0.05  # evaluations are repeated for this long
 
 
 class Contestant:

@@ -17,7 +17,7 @@ def small(monkeypatch):
     variants.cache_clear = lambda: None
     monkeypatch.setattr(against, "variants", variants)
     monkeypatch.setattr(
-        against, "take_turns", lambda clocks, budget: np.array([[c() for c in clocks]])
+        against, "take_turns", lambda clocks, *_: np.array([[c() for c in clocks]])
     )
     return local
 

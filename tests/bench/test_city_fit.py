@@ -12,7 +12,7 @@ def town(monkeypatch):
 
     monkeypatch.setattr(city_fit, "city", city)
     monkeypatch.setattr(
-        against, "take_turns", lambda clocks, budget: np.array([[c() for c in clocks]])
+        against, "take_turns", lambda clocks, *_: np.array([[c() for c in clocks]])
     )
 
 
