@@ -16,9 +16,7 @@ def small(monkeypatch):
 
     variants.cache_clear = lambda: None
     monkeypatch.setattr(against, "variants", variants)
-    monkeypatch.setattr(
-        against, "take_turns", lambda clocks, *_: np.array([[c() for c in clocks]])
-    )
+    monkeypatch.setattr(against, "take_turns", lambda clocks, *_: np.array([[c() for c in clocks]]))
     return local
 
 

@@ -11,9 +11,7 @@ def town(monkeypatch):
         return workloads.on_network(networks.grid(30), 200, 3, left=True)
 
     monkeypatch.setattr(city_fit, "city", city)
-    monkeypatch.setattr(
-        against, "take_turns", lambda clocks, *_: np.array([[c() for c in clocks]])
-    )
+    monkeypatch.setattr(against, "take_turns", lambda clocks, *_: np.array([[c() for c in clocks]]))
 
 
 def test_the_discounted_study_has_its_size_and_agrees_with_itself(tmp_path):

@@ -261,13 +261,12 @@ class DirectScorer:
         if (job := self.job(utility, tally, workspace)) is None:
             return None
         scratch, n_pending = self.scratch(job, workspace), np.count_nonzero(tally.pending)
-        by_entry = workspace.buffer("all rounds", len(job.assembly.values) * tally.wants_gradient)
-        by_entry.fill(0.0)
-        for plan in self.layout.plans:
-            self.run(job._replace(plan=plan), scratch)
-            job = job._replace(is_factored=True)
-            if tally.wants_gradient:
-                by_entry += self.by_entry(job)
+        self.run(job, scratch)
+        by_entry = self.by_entry(job)
+        for plan in self.layout.plans[1:]:
+            by_entry = by_entry.copy()  # the next round writes over it
+            self.run(job._replace(plan=plan, is_factored=True), scratch)
+            by_entry += self.by_entry(job)
         if isinstance(workspace, Repeating):
             workspace.keep(self, job.assembly.values, job.factor)
         scored_none = np.count_nonzero(tally.pending) == n_pending
@@ -301,17 +300,22 @@ class DirectScorer:
 
     def scratch(self, job: Job, workspace: Workspace) -> list[Scratch]:
         """For each thread that will have work."""
-        layout, longest = self.layout, len(job.tree.panels.counting)
-        n_tasks = max(len(job.plan.groups), len(job.factor.health) // 2)
-        return [
-            Scratch(
+        layout, longest, n_rows = (
+            self.layout,
+            len(job.tree.panels.counting),
+            1 + len(job.shared.products),
+        )
+        n_workers = min(workspace.threads, max(len(job.plan.groups), len(job.factor.health) // 2))
+
+        def of(worker: int) -> Scratch:
+            return Scratch(
                 layout.itinerary.stacks(workspace, worker),
-                workspace.table(("cells", worker), 1 + len(job.shared.products), layout.most_cells),
+                workspace.table(("cells", worker), n_rows, layout.most_cells),
                 workspace.buffer(("panels", worker), LANES * (2 * longest + LANES)),
                 entry_table(self.observations, workspace, worker),
             )
-            for worker in range(min(workspace.threads, n_tasks))
-        ]
+
+        return workspace.views((layout, n_rows, n_workers), lambda: list(map(of, range(n_workers))))
 
     def run(self, job: Job, scratch: list[Scratch]) -> None:
         queues = np.zeros((4, 2), np.int64), np.zeros(len(job.plan.groups), np.int64)
@@ -322,7 +326,9 @@ class DirectScorer:
         )
 
     def by_entry(self, job: Job) -> Floats:
-        """The round's ∂LL/∂N; over links, by log N."""
+        """The round's ∂LL/∂N, if it was wanted; over links, by log N."""
+        if not job.tally.wants_gradient:
+            return np.empty(0)
         if self.in_logs:
             return np.subtract(*np.exp(job.shared.by_entry + job.assembly.values))
         if self.kind is LinkSystem:

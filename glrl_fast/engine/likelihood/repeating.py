@@ -38,7 +38,11 @@ class Repeating(Workspace):
             return workspace
         if not isinstance(own := workspace.warm_start, Repeating):
             own = workspace.warm_start = Repeating()
-        own.threads, own._buffers = workspace.threads, workspace._buffers
+        own.threads, own._buffers, own._views = (
+            workspace.threads,
+            workspace._buffers,
+            workspace._views,
+        )
         own._warm_starts[own._run] = own.warm_start
         own._point, own._run = point, point * WARM_STARTS // n_points
         own.warm_start = own._warm_starts[own._run]

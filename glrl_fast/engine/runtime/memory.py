@@ -1,7 +1,7 @@
 """Buffers that last from one evaluation to the next, and the check that they will fit."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from glrl_fast.support.arrays import Floats
 
 CACHE_LINE = 64
 SLACK = 256  # floats after each buffer, so that kernels may overrun a ragged end by whole vectors
+
+Views = TypeVar("Views")
 
 
 class TooLargeError(InputError, MemoryError):
@@ -33,14 +35,22 @@ class Workspace:
         self.threads = threads
         self.warm_start: Any = None  # what a solver keeps of its last solution; it has a copy()
         self._buffers: dict[Hashable, Floats] = {}
+        self._views: dict[Hashable, Any] = {}
 
     def buffer(self, name: Hashable, size: int) -> Floats:
         """`size` floats of any content, starting on a cache line and followed by SLACK."""
         held = self._buffers.get(name)
         if held is None or len(held) < size:
+            self._views.clear()  # they would keep the old buffer alive
             padded = np.empty(size + SLACK + CACHE_LINE // 8)
             held = self._buffers[name] = padded[-padded.ctypes.data % CACHE_LINE // 8 :][:size]
         return held[:size]
 
     def table(self, name: Hashable, rows: int, columns: int) -> Floats:
         return self.buffer(name, rows * columns).reshape(rows, columns)
+
+    def views(self, name: Hashable, make: Callable[[], Views]) -> Views:
+        """A record of buffers, which is made again only after some buffer has grown."""
+        if name not in self._views:
+            self._views[name] = make()
+        return self._views[name]  # type: ignore[no-any-return]
