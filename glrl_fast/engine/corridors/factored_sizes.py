@@ -146,11 +146,7 @@ def _list_sizes(
             link, z, w = links.link[place], read(solution.z, row), read(solution.w, row)
             if len(links.readout):
                 arc, weight = links.arc[link], links.weight[link]
-                tail, ahead, back = (
-                    links.tail_row[arc],
-                    links.readout[arc, 0],
-                    links.readout[arc, 1],
-                )
+                tail = links.tail_row[arc]
                 if not solution.is_known[tail]:
                     continue
                 ahead, back = links.readout[arc, 0], links.readout[arc, 1]
