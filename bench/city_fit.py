@@ -64,7 +64,7 @@ def whole_fit(data: Path, threads: int, commit: str, kept: Path) -> Rows:
     with against.both_sides(commit, kept) as (our_side, their_side):
         for side in (our_side, their_side):
             side.ask("load", str(fit_inputs(data, kept)), threads)
-            side.ask("fit", "local", WARM_UP_TRIPS)
+            side.ask("warm_up", "local", WARM_UP_TRIPS)
             side.ask("report")
         our_side.ask("fit", "local")
         theirs, ours = their_side.ask("fit", "local"), our_side.ask("fit", "local")

@@ -72,7 +72,7 @@ class Contestant:
     def warm_up(self, kind: str, n_trips: int) -> None:
         """Load a fit's kernels. So few trips need not determine every parameter."""
         model, paths = self._problem(kind, afresh=False, n_trips=n_trips)
-        model.fit(paths, threads=self.threads, progress=False)
+        self.fitted = model.fit(paths, threads=self.threads, progress=False)
 
     def fit(self, kind: str = "plain") -> dict[str, Any]:
         """A whole fit, with its ordering and standard errors."""

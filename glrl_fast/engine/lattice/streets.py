@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from glrl_fast.engine.runtime.compiling import subroutine
-from glrl_fast.engine.topology import Topology
-from glrl_fast.support.arrays import Floats, Ints, expand, group_by, owners
+from glrl_fast.engine.topology import Topology, entering_turns
+from glrl_fast.support.arrays import Floats, Ints, expand, owners
 
 _SHORTEST = 0.01  # metres, so that every link has room for a cell
 _SQUARE, _MOST_SQUARES = 40.0, 2e6  # the side in metres, unless the links would cross more
@@ -70,7 +70,7 @@ def lay_out(topology: Topology, vertex_start: Ints, xy: Floats) -> Streets:
     is_twin = topology.is_uturn & np.isclose(length[left], length[entered], 0.01)
     way_back = np.full(topology.n_links, -1, np.int32)
     way_back[left[is_twin]] = np.flatnonzero(is_twin)
-    into_start, into = group_by(entered, topology.n_links)
+    into_start, into, _ = entering_turns(topology)
     return Streets(
         Neighbours(topology.turn_start, entered, np.arange(len(left), dtype=np.int32)),
         Neighbours(into_start, left[into], into),
