@@ -69,7 +69,7 @@ class Solver(ABC):
         raise NotAnalytic
 
     @classmethod
-    def analytic_cost(cls, trips: Trips, n_free: int) -> float:
+    def analytic_cost(cls, problem: Problem, trips: Trips, n_free: int) -> float:
         """About how many evaluations `differentiate` is worth, to weigh it against differences."""
         return np.inf
 

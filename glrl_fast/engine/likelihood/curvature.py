@@ -209,7 +209,7 @@ def differentiate_group(
     blocks that were accepted. `scratch` is as the group's evaluation left it.
     """
     mode, states, plan = swap_underflow_mode(FLUSH_TO_ZERO), job.states, job.plan
-    (scratch, room), (n, width, _), half = rooms, given.tangents, at(out[0], 0)
+    (scratch, room), (n, width, _, _), half = rooms, given.tangents, at(out[0], 0)
     sweep = tours.begin_sweep(plan.tours, group, job.factor, scratch.stacks, abandon)
     seeds, table = at(row_of(scratch.cells, 1), -plan.cell_start[group]), scratch.table
     sweep_tangents(sweep, at(plan.tours.upper_cells, 0), seeds, given.tangents, room.stacks, half)

@@ -51,10 +51,8 @@ class SecondOrder:
         start, state = observations.step_start, observations.state_of_step
         block = observations.states.block_start.searchsorted(state[start[:-1]], "right") - 1
         self.steps = PathSteps(*group_by(block, observations.n_blocks), start, state)
-        self.half, self.padded_scores = (
-            np.zeros((self.n, self.n)),
-            np.zeros((len(block), self.width)),
-        )
+        self.half = np.zeros((self.n, self.n))
+        self.padded_scores = np.zeros((len(block), self.width))
         self.by_utilities: list[Utility] = []  # what the scorers returned
 
     def chain(self, scorers: Sequence[DirectScorer]) -> list[Scorer]:
@@ -85,10 +83,8 @@ class _TangentScorer:
             raise NotAnalytic
         if (job := scorer.job(utility, tally, workspace)) is None:
             return None
-        self.scratch, self.is_long = (
-            scorer.scratch(job, workspace),
-            scorer.layout.work * sums.width > LONG_WORK,
-        )
+        self.scratch = scorer.scratch(job, workspace)
+        self.is_long = scorer.layout.work * sums.width > LONG_WORK
         scorer.run(_only(job, [], reverses=False), self.scratch)
         if not job.factor.exists:
             return None
@@ -140,10 +136,9 @@ class _TangentScorer:
     def _factor(self, job: Job, entries: Floats) -> Tangents:
         structure, queue = self.scorer.system.structure, np.zeros(2, np.int64)
         data = self._buffer("factor", structure.factor_length)
-        tangents, work = (
-            Tangents(self.sums.n, self.sums.width, data),
-            self._buffer("fronts", structure.work_length),
-        )
+        counting = np.arange(max(self.sums.n, LANES * len(structure.panels.counting)), dtype="i4")
+        tangents = Tangents(self.sums.n, self.sums.width, data, counting)
+        work = self._buffer("fronts", structure.work_length)
 
         def join(worker: int) -> None:
             team = Team(queue, threads.abandon_flag(), work, work[:0])
@@ -161,10 +156,8 @@ class _TangentScorer:
             group, scratch = groups[task], self.scratch[worker]
             self.scorer.run(_only(job, [group], reverses=False), [scratch])
             slots = sums.directions.of_slots(slice(*job.states.slot_start[group : group + 2]))
-            own, out = (
-                given._replace(slots=_in_lanes(slots, sums.width)),
-                (halves[task], sums.padded_scores),
-            )
+            own = given._replace(slots=_in_lanes(slots, sums.width))
+            out = halves[task], sums.padded_scores
             room, abandon = (scratch, rooms[worker]), threads.abandon_flag()
             differentiate_group(job, group, own, sums.steps, room, out, abandon)
 
@@ -181,6 +174,5 @@ class _TangentScorer:
 
 
 def _only(job: Job, groups: list[int], reverses: bool) -> Job:
-    return job._replace(
-        plan=job.plan._replace(groups=np.array(groups, np.int64)), reverses=reverses
-    )
+    plan = job.plan._replace(groups=np.array(groups, np.int64))
+    return job._replace(plan=plan, reverses=reverses)

@@ -168,7 +168,7 @@ class Corridors(Solver):
         return Evaluation(value, slopes, log_probability, (self.name,), by_added)
 
     @classmethod
-    def analytic_cost(cls, trips: Trips, n_free: int) -> float:
+    def analytic_cost(cls, problem: Problem, trips: Trips, n_free: int) -> float:
         """On very few trips, differences end long before its kernels could be compiled."""
         return 1.5 + n_free / 8 + FEW_STEPS / len(trips.link)
 

@@ -109,11 +109,12 @@ class LinkLU(BlockSolver):
         return scorers
 
     @classmethod
-    def analytic_cost(cls, trips: Trips, n_free: int) -> float:
-        """Each half of a vector costs the same, however full. On few trips, differences end long
-        before the tangents' kernels could be compiled.
+    def analytic_cost(cls, problem: Problem, trips: Trips, n_free: int) -> float:
+        """Each half of a vector costs the same, however full, and more where the factor is large
+        beside the trips. On few trips, differences end long before the kernels could be compiled.
         """
-        return 5 + 3 * -(-n_free // HALF) + FEW_STEPS / len(trips.link)
+        halves, n_steps = -(-n_free // HALF), len(trips.link)
+        return 5 + halves * (3 + 20 * problem.topology.n_links / n_steps) + FEW_STEPS / n_steps
 
     def differentiate(
         self, point: Point, free: Ints, weights: Weights, workspace: Workspace

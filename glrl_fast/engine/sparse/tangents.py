@@ -44,7 +44,7 @@ from glrl_fast.engine.sparse.tours import (
     SIZE,
     Sweep,
 )
-from glrl_fast.support.arrays import Floats
+from glrl_fast.support.arrays import Floats, Ints
 
 
 class Tangents(NamedTuple):
@@ -55,6 +55,7 @@ class Tangents(NamedTuple):
     n: int  # directions
     width: int  # n, rounded up to whole halves of a vector
     factor: Floats
+    counting: Ints  # 0, 1, 2, …, past n and past the entries of any panel's side
 
 
 class TangentStacks(NamedTuple):
@@ -91,10 +92,10 @@ def _product(target: Rows, left: Strided, right: Rows, shape: Shape) -> None:
 
 @inlined
 def _add_outer(
-    half: Pointer, left: Pointer, right: Pointer, count: int, tangents: Tangents, counting: Pointer
+    half: Pointer, left: Pointer, right: Pointer, count: int, tangents: Tangents
 ) -> None:
     """C += Σ left rightᵀ, over two runs of tangents."""
-    n, width, _ = tangents
+    n, width, counting = tangents.n, tangents.width, at(tangents.counting, 0)
     transposed, shape = Strided(left, counting, 1, width), (n, width, count)
     _product(Rows(half, counting, width), transposed, Rows(right, counting, width), shape)
 
@@ -157,17 +158,9 @@ def factor_tangents(tree: Tree, data: Floats, entries: Floats, team: Team, out: 
                 add(at(matrix, fronts.entry_place[entry] * width), 1.0, own, width)
             for panel in range(fronts.panel_start[front], fronts.panel_start[front + 1]):
                 corner = at(matrix, (n_all - panels.size[panel, UPPER]) * (n_all + 1) * width)
-                rows, start = (
-                    Rows(corner, at(panels.counting, 0), n_all * width),
-                    panels.data_start[panel],
-                )
-                _eliminate(
-                    rows,
-                    shape_of(panels, panel),
-                    at(data, start),
-                    width,
-                    at(out.factor, start * width),
-                )
+                rows = Rows(corner, at(panels.counting, 0), n_all * width)
+                shape, start = shape_of(panels, panel), panels.data_start[panel]
+                _eliminate(rows, shape, at(data, start), width, at(out.factor, start * width))
             parent = fronts.parent[front]
             if parent >= 0 and not fronts.is_top[parent]:
                 if fronts.children[fronts.child_start[parent]] == front:
@@ -199,11 +192,7 @@ def half_through_factor(
                 upper = Rows(at(lower, ((f + p) * p + k * n_columns) * width), counting, width)
                 target = Rows(at(sums, k * width), counting, p * width)
                 _product(target, w, upper, (f, width, n_columns))
-            for first in range(0, f * p, len(panels.counting)):
-                count, left = min(len(panels.counting), f * p - first), at(lower, first * width)
-                _add_outer(
-                    at(half_out, 0), left, at(sums, first * width), count, tangents, counting
-                )
+            _add_outer(at(half_out, 0), lower, sums, f * p, tangents)
     swap_underflow_mode(mode)
 
 
@@ -223,11 +212,8 @@ def _from_stops(sweep: Sweep, tangents: Tangents, stacks: TangentStacks) -> None
     width, counting, y = tangents.width, sweep.counting, at(stacks.y, 0)
     for step in range(2 * sweep.n_visits):
         row, cuts = tours.visit_of(sweep, max(sweep.steps[step], ~sweep.steps[step]))
-        (members, count), p, f = (
-            tours.members_of(sweep, cuts, LOWER),
-            row[PIVOTS],
-            row[SIZE + LOWER],
-        )
+        members, count = tours.members_of(sweep, cuts, LOWER)
+        p, f = row[PIVOTS], row[SIZE + LOWER]
         if not count or sweep.abandon[0]:
             continue
         if sweep.steps[step] >= 0:
@@ -243,9 +229,8 @@ def _from_stops(sweep: Sweep, tangents: Tangents, stacks: TangentStacks) -> None
             own, kept = at(y, members[i] * width), at(stacks.t, (cuts[KEPT] + i * LANES) * width)
             y_1, y_2 = Rows(own, places, width), Rows(own, at(places, p), width)
             clear(kept, p * width)
-            _product(
-                Rows(kept, counting, width), Strided(lower, counting, p, 1), y_1, (p, width, p)
-            )
+            g = Strided(lower, counting, p, 1)
+            _product(Rows(kept, counting, width), g, y_1, (p, width, p))
             _product(y_2, Strided(at(lower, p * p), counting, p, 1), y_1, (f - p, width, p))
 
 
@@ -276,18 +261,13 @@ def _to_entries(
             for c in range(rest):
                 x_2 = Rows(at(x, places[c] * width), members, width)
                 _pick(Rows(at(sums, c * width), counting, length), y_1, x_2, (p, width, count))
-            for k in range(p):
-                _add_outer(
-                    half_out, at(u_dot, k * length), at(sums, k * length), rest, tangents, counting
-                )
+            _add_outer(half_out, u_dot, sums, p * rest, tangents)
             tours.pass_up(sweep, row, np.int64(UPPER), members, count)
             continue
         tours.plant_seeds(sweep, row, cuts, cells, seeds)
         for k in range(p):
-            pivot, block = (
-                Rows(at(x, (level + k) * width), members, width),
-                Rows(at(u_dot, k * length), counting, width),
-            )
+            pivot = Rows(at(x, (level + k) * width), members, width)
+            block = Rows(at(u_dot, k * length), counting, width)
             _pick(pivot, Picked(sweep.x, members, places), block, (count, width, rest))
         for i in range(count):
             x_1 = Rows(at(x, (level + members[i]) * width), counting, width)
@@ -320,7 +300,7 @@ def _to_stops(sweep: Sweep, tangents: Tangents, stacks: TangentStacks, half_out:
             _pick(sums, adjoint, block, (count, width, row[SIZE + LOWER]))
         for i in range(0, count * LANES, LANES):
             kept = at(stacks.t, (cuts[KEPT] + i) * width)
-            _add_outer(half_out, at(stacks.y, i * width), kept, p, tangents, counting)
+            _add_outer(half_out, at(stacks.y, i * width), kept, p, tangents)
 
 
 @inlined

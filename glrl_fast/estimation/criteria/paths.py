@@ -75,7 +75,7 @@ class PathLikelihood(Criterion):
 
     @property
     def analytic_cost(self) -> float:
-        return self.solver.analytic_cost(self.solver.trips, len(self.names))
+        return self.solver.analytic_cost(self.solver.problem, self.solver.trips, len(self.names))
 
     def variant(self, model: Specification, threads: int | None = None) -> "PathLikelihood":
         return PathLikelihood(model, self.paths, threads or self.threads)

@@ -10,7 +10,6 @@ import glrl_fast as gl
 from bench import networks, workloads
 from glrl_fast import generated
 from glrl_fast.engine.runtime.memory import TooLargeError
-from glrl_fast.engine.solver import Solver
 from glrl_fast.estimation.criteria import derivatives
 from glrl_fast.estimation.criteria.criterion import Objective
 from tests import records
@@ -110,6 +109,13 @@ def test_wide_panels_many_rounds_and_more_directions_than_lanes(left, monkeypatc
     assert (alone.hessian(workload.theta) == shared.hessian(workload.theta)).all()
 
 
+def test_more_parameters_than_any_front_has_rows():
+    case = random_case(0, n_nodes=4)
+    powers = {f"power_{i}": f"green ** {i + 1}" for i in range(60)}
+    likelihood = gl.Model(case.network, {"cost": "cost"} | powers).likelihood(case.paths)
+    check(likelihood, np.append(-1.5, np.full(len(powers), -0.01)))
+
+
 def test_some_blocks_over_nodes_and_the_rest_over_links():
     case, mixed = random_case(1, n_nodes=70, n_paths=90), 0
     for uturn in np.arange(-4.0, -10.0, -0.5):
@@ -162,15 +168,16 @@ def test_differences_serve_in_logs_and_where_memory_is_short(monkeypatch):
 
 
 def test_a_fit_takes_whichever_costs_less(monkeypatch):
-    likelihood, theta = prepare(random_case(0), GLOBAL, LOCAL)  # five parameters
-    counts = []
-    for few_steps in (1e6, 0):
-        monkeypatch.setattr("glrl_fast.engine.solvers.lu_links.FEW_STEPS", few_steps)
+    def evaluations(n_paths):
+        likelihood, theta = prepare(random_case(0, n_paths=n_paths), GLOBAL, LOCAL)
         with likelihood._criterion.objective() as objective:
             derivatives.differentiate(objective, theta)
-            counts.append(objective.evaluations)
-    assert counts == [11, 3]
-    assert Solver.analytic_cost(likelihood._criterion.solver.trips, 5) == np.inf
+            return objective.evaluations
+
+    assert evaluations(400) == 11  # too few to pay for compiling
+    monkeypatch.setattr("glrl_fast.engine.solvers.lu_links.FEW_STEPS", 0)
+    assert evaluations(400) == 3
+    assert evaluations(16) == 11  # the factor would take most of the time and the memory
 
 
 @pytest.fixture(scope="module")
