@@ -68,7 +68,9 @@ can_replace_cache = all(
     ]
 )
 
-# For `pipelines`. If any of these is gone, Numba's own serves, and takes about twice as long.
+# For `pipelines`. If any of these is gone, Numba's own serves, and takes about twice as long. So it
+# does in a release that the tests have not been run on, where the same names may behave otherwise.
+PIPELINE_RELEASES = ("0.68.",)
 Compiler = _find("numba.core.compiler:Compiler", "compile_extra", "define_pipelines")
 CodeLibrary = _find(
     "numba.core.codegen:JITCodeLibrary",
@@ -85,6 +87,7 @@ register_pass = _find("numba.core.compiler_machinery:register_pass")
 ir = _find("numba.core.ir", "Assign", "Del")
 can_replace_pipeline = all(
     [
+        numba.__version__.startswith(PIPELINE_RELEASES),
         Compiler,
         CodeLibrary,
         Lower,

@@ -7,8 +7,10 @@ Numba itself goes on working. The new ending is in capitals, as Numba's settings
 import json
 import pickle
 
+import numba
 import pytest
 
+from glrl_fast.engine.runtime import internals
 from tests.processes import run_python
 from tests.samples import district_model, district_paths
 
@@ -102,7 +104,8 @@ def test_a_kernel_is_compiled_kept_and_renewed_without(pattern, tmp_path):
     code = f"pattern, folder = {pattern!r}, {str(tmp_path)!r}{RENAMING}{RUNS}"
     runs, missing = json.loads(run_python(code, NUMBA_CACHE_DIR=str(tmp_path / "cache")).stdout)
     assert runs == [[17, False], [17, True], [21, False]]
-    assert missing == PARTS[pattern]
+    unchecked = [] if numba.__version__.startswith(internals.PIPELINE_RELEASES) else ["pipeline"]
+    assert missing == sorted({*PARTS[pattern], *unchecked})
 
 
 def test_a_likelihood_without_any_of_them(tmp_path):
@@ -120,3 +123,14 @@ print([float(value), *gradient.tolist()])
     found = json.loads(run_python(code, NUMBA_CACHE_DIR=str(tmp_path)).stdout)
     value, gradient = model.likelihood(paths).value_and_gradient(theta)
     assert found == pytest.approx([value, *gradient], rel=1e-10)
+
+
+def test_other_releases_of_numba_keep_their_own_compiler():
+    """With 0.63 every name is there, yet the attributes of functions are set wrongly."""
+    program = """
+import numba
+numba.__version__ = "0.63.1"
+from glrl_fast.engine.runtime import pipelines
+print(pipelines.FOR_KERNELS, pipelines.FOR_SUBROUTINES)
+"""
+    assert run_python(program).stdout.split() == ["{}", "{}"]
