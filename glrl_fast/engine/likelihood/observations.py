@@ -243,7 +243,6 @@ class Observations:
         self.n_rounds = -(-self.n_blocks // (MOST_GROUPS * WIDEST_GROUP))
         self.n_groups = min(n_groups, MOST_GROUPS, self.n_blocks) * self.n_rounds
         group_start = np.arange(self.n_groups + 1) * self.n_blocks // self.n_groups
-        self.group_of_block = owners(group_start)
         block_of_path, lane_of_path = np.divmod(np.argsort(by_rank)[trips.destination], LANES)
 
         steps = _Steps.of(trips, telescopes)

@@ -56,7 +56,7 @@ def load_all(
         for stop in range(plan.stop_start[block], plan.stop_start[block + 1]):
             z[plan.stop_cell[stop]] = 1.0
         sources = stop_visits[stop_start[block] : stop_start[block + 1]]
-        sweep_up(panels, sources, factor, LOWER, z, buffer, True)
+        sweep_up(panels, sources, factor, LOWER, z, buffer)
         sweep_down(panels, visits, factor.data, UPPER, z, False)
         for pair in range(plan.pair_start[block], plan.pair_start[block + 1]):
             at_origin = 0.0
@@ -65,7 +65,7 @@ def load_all(
             is_sound &= least < at_origin < math.inf
             for i in range(first_start[pair], first_start[pair + 1]):
                 x[cell[i]] += counts[pair] / at_origin * first[move[i]]
-        sweep_up(panels, visits, factor, UPPER, x, buffer, True)
+        sweep_up(panels, visits, factor, UPPER, x, buffer)
         sweep_down(panels, visits, factor.data, LOWER, x, False)
         most = read(plan.most, block)
         for row in range(len(out)):

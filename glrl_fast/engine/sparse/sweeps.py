@@ -117,9 +117,9 @@ def clear(panels: Panels, visits: Ints, x: Floats, in_logs: bool) -> None:
 
 @subroutine
 def sweep_up(
-    panels: Panels, visits: Ints, factor: Factor, side: int, x: Floats, buffer: Floats, passes: bool
+    panels: Panels, visits: Ints, factor: Factor, side: int, x: Floats, buffer: Floats
 ) -> None:
-    """On x (n, LANES), for each panel: x₂ += side₂·x₁ if it `passes`, and x₁ ← side₁·x₁.
+    """On x (n, LANES), for each panel: x₂ += side₂·x₁, and x₁ ← side₁·x₁.
 
     `buffer` is scratch.
     """
@@ -139,7 +139,7 @@ def sweep_up(
         block = Strided(at(data, _side_start(panels, panel, side)), counting, p, 1)
         fetch_ahead(at(data, _side_start(panels, visits[min(visit + 1, len(visits) - 1), 0], side)))
         target, x_1 = Rows(values, rows, LANES), Rows(copy, counting, LANES)
-        multiply_add(target, block, x_1, (f if passes else p, n_lanes, p), in_logs)
+        multiply_add(target, block, x_1, (f, n_lanes, p), in_logs)
 
 
 @subroutine
@@ -168,7 +168,7 @@ def _solve(
         clear(panels, down, x, factor.in_logs)
     for cell in ones:
         x[cell] = 0.0 if factor.in_logs else 1.0
-    sweep_up(panels, up, factor, side, x, buffer, True)
+    sweep_up(panels, up, factor, side, x, buffer)
     sweep_down(panels, down, factor.data, 1 - side, x, factor.in_logs)
     swap_underflow_mode(mode)
 

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from bench import networks, timing, workloads
 from glrl_fast.engine.runtime.simd import LANES
+from glrl_fast.support.arrays import owners
 from tests.engine.guards import Guards
 
 
@@ -59,7 +60,7 @@ def test_a_refused_block_leaves_no_trace_in_its_group(grid, monkeypatch):
         pending.clear()
         mixed = likelihood.value_and_gradient(theta)
         if pending:
-            group = solver.observations.group_of_block
+            group = owners(solver.observations.states.group_start)
             n_mixed += bool(set(group[pending[0]]) & set(group[~pending[0]]))
         with monkeypatch.context() as patch:
             patch.setattr(solver, "scorers", solver.scorers[-1:])
